@@ -1,0 +1,1 @@
+"""What every route shares: norms, models, and distributions of goodness."""

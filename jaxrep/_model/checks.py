@@ -1,0 +1,87 @@
+"""The rule for bad values: a concrete one raises, a traced one turns the result into NaN."""
+
+import inspect
+import numbers
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than it looks. The message says why, and what to do."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the caller's line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def as_array(name: str, value: Any, dtype: Any = None) -> Array:
+    """Convert numbers to an array. Concrete ones stay concrete, and checkable, inside `jit`."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    try:
+        host = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if host.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be numeric, got {value!r}")
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(host.astype(jax.dtypes.canonicalize_dtype(dtype or host.dtype)))
+
+
+def as_float(name: str, value: Any) -> Array:
+    return as_array(name, value, jnp.result_type(float))
+
+
+def as_size(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """Check a Python integer that fixes a shape or a length."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes an array's size, so it cannot be traced")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    whole = (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and float(value).is_integer()
+    )
+    if not whole or int(float(value)) < low or (high is not None and int(float(value)) > high):
+        limits = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+        raise ValueError(f"{name} must be an integer {limits}, got {value!r}")
+    return int(float(value))
+
+
+def within(value: Any, low: float, high: float) -> Bool[Array, ""]:
+    return jnp.all((value >= low) & (value <= high))
+
+
+def check_range(name: str, value: Any, low: float, high: float) -> None:
+    if is_traced(value):
+        return
+    host = np.asarray(value)
+    outside = ~((host >= low) & (host <= high) & np.isfinite(host))
+    if outside.any():
+        closing = ")" if np.isinf(high) else "]"
+        raise ValueError(
+            f"{name} must be in [{low:g}, {high:g}{closing}, got {host[outside].flat[0]:g}"
+        )
+
+
+def nan_unless(valid: Any, value: Array) -> Array:
+    """Multiply by NaN where `valid` is false, so that derivatives are NaN there too."""
+    factor = jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)
+    return value * factor.reshape(factor.shape + (1,) * (value.ndim - factor.ndim))

@@ -1,0 +1,170 @@
+"""A distribution of goodness on evenly spaced points."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .checks import as_array, as_float, as_size, check_range, is_traced, nan_unless
+
+MAX_BINS = 10**8
+
+
+class Distribution(eqx.Module):
+    """Mass on the points `0, 1/m, .., 1`. Leading axes are batch axes, and can be indexed.
+
+    Args:
+        mass: The mass at each point, summing to 1 along the last axis.
+        samples: How many goodness values were counted, if it is data and that is known.
+        self_image_mass: The part of `mass` whose owners think well of themselves. Third-order
+            theory fills it in.
+        converged: False where a solver failed. `mass` is NaN there.
+    """
+
+    mass: Float[Array, "*batch points"]
+    samples: Float[Array, "*batch"] | None
+    self_image_mass: Float[Array, "*batch points"] | None
+    converged: Bool[Array, "*batch"]
+
+    def __init__(
+        self, mass: Any, *, samples: Any = None, self_image_mass: Any = None, converged: Any = True
+    ) -> None:
+        self.mass = as_float("mass", mass)
+        batch = self.mass.shape[:-1]
+        self.samples = (
+            None if samples is None else jnp.broadcast_to(as_float("samples", samples), batch)
+        )
+        self.self_image_mass = (
+            None if self_image_mass is None else as_float("self_image_mass", self_image_mass)
+        )
+        self.converged = jnp.broadcast_to(as_array("converged", converged, bool), batch)
+
+    def __check_init__(self) -> None:
+        if self.mass.ndim == 0 or self.mass.shape[-1] < 2:
+            raise ValueError(f"mass needs at least 2 points, got shape {self.mass.shape}")
+        if not is_traced(self.mass):
+            # NaN is how a failed or invalid computation reports itself, so it may pass through.
+            host = np.asarray(self.mass, np.float64)
+            host = host[~np.isnan(host).all(axis=-1)]
+            check_range("mass", host, 0, np.inf)
+            if (np.abs(host.sum(axis=-1) - 1) > 1e-3).any():
+                raise ValueError("mass must sum to 1: Distribution.from_counts normalises")
+
+    @staticmethod
+    def from_counts(counts: Any) -> "Distribution":
+        """From how many individuals had 0, 1, .., n admirers. Fractions are taken as weights."""
+        counts = as_float("counts", counts)
+        if counts.ndim == 0 or counts.shape[-1] < 2:
+            raise ValueError(f"counts needs n + 1 bins on its last axis, got shape {counts.shape}")
+        check_range("counts", counts, 0, np.inf)
+        if not is_traced(counts) and (np.asarray(counts).sum(axis=-1) == 0).any():
+            raise ValueError("counts are all zero")
+        total = counts.sum(axis=-1)
+        mass = nan_unless((counts >= 0).all(axis=-1), counts / total[..., None])
+        whole = (counts == jnp.round(counts)).all(axis=-1)
+        return Distribution(mass, samples=jnp.where(whole, total, jnp.nan))
+
+    @staticmethod
+    def from_samples(goodness: Any, n: Any) -> "Distribution":
+        """From goodness values on the last axis, each rounded to the nearest multiple of `1/n`."""
+        n = as_size("n", n, 1, MAX_BINS)
+        goodness = as_float("goodness", goodness)
+        if goodness.ndim == 0 or goodness.shape[-1] == 0:
+            raise ValueError(f"goodness needs at least one value, got shape {goodness.shape}")
+        check_range("goodness", goodness, 0, 1)
+        count = jnp.vectorize(lambda row: jnp.bincount(row, length=n + 1), signature="(s)->(b)")
+        counts = count(jnp.round(goodness * n).astype(jnp.int32))
+        valid = ((goodness >= 0) & (goodness <= 1)).all(axis=-1)
+        samples = goodness.shape[-1]
+        return Distribution(nan_unless(valid, counts / samples), samples=float(samples))
+
+    @staticmethod
+    def from_image(matrix: Any) -> "Distribution":
+        """From an image matrix `[observer, target]` of 0 (bad) and 1 (good)."""
+        image, valid = as_image("matrix", matrix)
+        goodness = nan_unless(valid, image.mean(axis=-2, dtype=jnp.result_type(float)))
+        if not is_traced(goodness):
+            goodness = np.minimum(goodness, 1)
+        return Distribution.from_samples(goodness, image.shape[-1])
+
+    def __getitem__(self, index: Any) -> "Distribution":
+        places = np.arange(self.converged.size).reshape(self.converged.shape)
+        chosen = jnp.asarray(places)[index] if is_traced(index) else places[index]
+        rank = self.converged.ndim
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:])[chosen], self)
+
+    @property
+    def p(self) -> Float[Array, " points"]:
+        """The goodness of each point."""
+        points = self.mass.shape[-1]
+        return as_float("p", np.arange(points) / (points - 1))
+
+    @property
+    def density(self) -> Float[Array, "*batch points"]:
+        """Mass divided by the spacing of the points: the paper's φ(p)."""
+        return self.mass * (self.mass.shape[-1] - 1)
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        """The mean goodness."""
+        return (self.mass * self.p).sum(axis=-1)
+
+    @property
+    def variance(self) -> Float[Array, "*batch"]:
+        """The variance of goodness."""
+        return (self.mass * (self.p - self.mean[..., None]) ** 2).sum(axis=-1)
+
+    @property
+    def good_self_image(self) -> Float[Array, "*batch"] | None:
+        """The share who think well of themselves, where the route tracks it."""
+        return None if self.self_image_mass is None else self.self_image_mass.sum(axis=-1)
+
+    def binned(self, n: Any) -> "Distribution":
+        """The distribution on `0, 1/n, .., 1`.
+
+        Each inner point's mass is spread over its cell, with a slope read from its neighbours,
+        and gathered by the new cells. Mass at 0 and at 1 stays there.
+        """
+        n = as_size("n", n, 1, MAX_BINS)
+        if n + 1 == self.mass.shape[-1]:
+            return self
+        own = self.self_image_mass
+        return Distribution(
+            _rebin(self.mass, n),
+            samples=self.samples,
+            self_image_mass=None if own is None else _rebin(own, n),
+            converged=self.converged,
+        )
+
+
+def _rebin(mass: Array, n: int) -> Array:
+    cells = mass.shape[-1] - 1
+    # Cut the inner cells wherever an old or a new cell ends, in units of the old spacing.
+    old_edges = np.arange(cells) + 0.5
+    new_edges = np.clip((np.arange(n) + 0.5) * cells / n, old_edges[0], old_edges[-1])
+    cuts = np.union1d(old_edges, new_edges)
+    middle, width = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+    source, target = np.rint(middle).astype(int), np.rint(middle * n / cells).astype(int)
+    height = mass[..., source]
+    slope = jnp.clip((mass[..., source + 1] - mass[..., source - 1]) / 2, -2 * height, 2 * height)
+    pieces = (height + slope * (middle - source)) * width
+    binned = jnp.zeros((*mass.shape[:-1], n + 1), mass.dtype).at[..., target].add(pieces)
+    return binned.at[..., 0].add(mass[..., 0]).at[..., n].add(mass[..., -1])
+
+
+def as_image(name: str, matrix: Any) -> tuple[Bool[Array, "*batch n n"], Bool[Array, "*batch"]]:
+    """A Boolean image matrix, and whether it really held only 0 and 1."""
+    image = as_array(name, matrix)
+    if image.ndim < 2 or image.shape[-1] != image.shape[-2] or image.shape[-1] < 2:
+        raise ValueError(f"{name} must be a square image matrix, got shape {image.shape}")
+    if not is_traced(image) and not np.isin(np.asarray(image), (0, 1)).all():
+        raise ValueError(f"{name} must hold only 0 (bad) and 1 (good)")
+    return image == 1, ((image == 0) | (image == 1)).all(axis=(-2, -1))
+
+
+def distribution_is_valid(distribution: Distribution) -> Bool[Array, "*batch"]:
+    mass = distribution.mass
+    return (mass >= 0).all(axis=-1) & (jnp.abs(mass.sum(axis=-1) - 1) <= 1e-3)

@@ -1,0 +1,40 @@
+"""Refusing, before any work, a request that cannot fit."""
+
+import os
+from pathlib import Path
+
+import jax
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def host_memory() -> float:
+    """Bytes of main memory, or the container's limit if lower; infinite if unknown."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return float("inf")
+    try:
+        return float(min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text())))
+    except (ValueError, OSError):
+        return float(memory)
+
+
+def device_memory() -> float:
+    """Bytes on the first local device."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return float(statistics.get("bytes_limit") or host_memory())
+
+
+def check_fits(what: str, needed: int | float, available: int | float, advice: str) -> None:
+    if needed > available:
+        raise ValueError(
+            f"{what} would need {format_bytes(needed)}, but only {format_bytes(available)} is "
+            f"available: {advice}"
+        )

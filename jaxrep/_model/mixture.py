@@ -1,0 +1,122 @@
+"""A distribution of goodness as a sum of Gaussian classes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from .checks import as_float, as_size, check_range, is_traced, nan_unless
+from .distribution import MAX_BINS, Distribution
+
+
+class Mixture(eqx.Module):
+    """Gaussian classes along the last axis. A variance of 0 is a point mass.
+
+    Args:
+        weights: Each class's share of the population, summing to 1.
+        means: Each class's mean goodness, in [0, 1].
+        variances: Each class's variance of goodness.
+    """
+
+    weights: Float[Array, "..."]
+    means: Float[Array, "..."]
+    variances: Float[Array, "..."]
+
+    def __init__(self, weights: Any, means: Any, variances: Any) -> None:
+        self.weights = as_float("weights", weights)
+        self.means = as_float("means", means)
+        self.variances = as_float("variances", variances)
+
+    def __check_init__(self) -> None:
+        shapes = (self.weights.shape, self.means.shape, self.variances.shape)
+        if len(set(shapes)) > 1 or self.weights.ndim == 0:
+            raise ValueError(f"weights, means and variances must be equal in shape, got {shapes}")
+        check_range("weights", self.weights, 0, np.inf)
+        check_range("means", self.means, 0, 1)
+        check_range("variances", self.variances, 0, np.inf)
+        if not is_traced(self.weights):
+            total = np.asarray(self.weights).sum(axis=-1)
+            if (np.abs(total - 1) > 1e-3).any():
+                raise ValueError(f"weights must sum to 1, got {total}")
+
+    @property
+    def _valid(self) -> Bool[Array, "*batch"]:
+        classes = (self.weights >= 0) & (self.variances >= 0) & (jnp.abs(self.means - 0.5) <= 0.5)
+        return classes.all(axis=-1) & (jnp.abs(self.weights.sum(axis=-1) - 1) <= 1e-3)
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        """The mean goodness."""
+        return nan_unless(self._valid, (self.weights * self.means).sum(axis=-1))
+
+    @property
+    def variance(self) -> Float[Array, "*batch"]:
+        """The variance of goodness, within and between classes."""
+        between = (self.means - self.mean[..., None]) ** 2
+        return (self.weights * (self.variances + between)).sum(axis=-1)
+
+    def _standardised(self, p: Array) -> tuple[Array, Array, Array]:
+        """Offsets `[..., point, class]`, which classes are points, and the others' widths."""
+        is_point = self.variances[..., None, :] == 0
+        width = jnp.sqrt(jnp.where(is_point, 1, self.variances[..., None, :]))
+        return (p[:, None] - self.means[..., None, :]) / width, is_point, width
+
+    def pdf(self, p: Any) -> Float[Array, "..."]:
+        """The density at `p`, with the batch axes first. It is infinite on a point mass."""
+        p = as_float("p", p)
+        z, is_point, width = self._standardised(p.ravel())
+        weights = self.weights[..., None, :]
+        smooth = weights * jnp.exp(-(z**2) / 2) / (width * np.sqrt(2 * np.pi).item())
+        spike = jnp.where((z == 0) & (weights > 0), jnp.inf, 0)
+        density = nan_unless(self._valid, jnp.where(is_point, spike, smooth).sum(axis=-1))
+        return density.reshape(self.weights.shape[:-1] + p.shape)
+
+    def binned(self, n: Any) -> Distribution:
+        """The mass nearest to each of `0, 1/n, .., 1`. The end points take the tails."""
+        return _binned(self, as_size("n", n, 1, MAX_BINS))
+
+    def sample(self, key: Array, shape: Any = ()) -> Float[Array, "..."]:
+        """Draws of shape `shape + batch axes`. A Gaussian tail may pass 0 or 1."""
+        shape = (*np.atleast_1d(shape).astype(int).tolist(), *self.weights.shape[:-1])
+        class_key, noise_key = jax.random.split(key)
+        cumulative = jnp.cumsum(self.weights, axis=-1)
+        level = jax.random.uniform(class_key, shape) * cumulative[..., -1]
+        search = jnp.vectorize(
+            lambda edges, value: jnp.searchsorted(edges[:-1], value, side="right"),
+            signature="(k),()->()",
+        )
+        batch = jnp.arange(self._valid.size).reshape(self._valid.shape)
+        chosen = batch * self.weights.shape[-1] + search(cumulative, level)
+        noise = jax.random.normal(noise_key, shape) * jnp.sqrt(self.variances.ravel()[chosen])
+        return jnp.where(self._valid, self.means.ravel()[chosen] + noise, jnp.nan)
+
+
+@eqx.filter_jit
+def _binned(mixture: Mixture, n: int) -> Distribution:
+    z, is_point, _ = mixture._standardised((jnp.arange(n) + 0.5) / n)
+
+    def share_below(z: Array, ends: tuple[int, int]) -> Array:
+        below = jnp.where(is_point, (1 + jnp.sign(z)) / 2, ndtr(z))
+        padding = [(0, 0)] * (z.ndim - 2) + [(1, 1), (0, 0)]
+        return jnp.diff(jnp.pad(below, padding, constant_values=ends), axis=-2)
+
+    # Each side is taken from its own tail, where differences keep their relative accuracy.
+    is_left = (jnp.arange(n + 1) / n)[:, None] < mixture.means[..., None, :]
+    shares = jnp.where(is_left, share_below(z, (0, 1)), -share_below(-z, (1, 0)))
+    mass = (mixture.weights[..., None, :] * shares).sum(axis=-1)
+    return Distribution(nan_unless(mixture._valid, mass))
+
+
+def total_variation(a: Distribution | Mixture, b: Distribution | Mixture) -> Float[Array, "*batch"]:
+    """Half the summed difference in mass: 0 for equal distributions, 1 for disjoint ones.
+
+    Both are first binned onto the coarser of their sets of points. Batch axes broadcast.
+    """
+    sizes = [side.mass.shape[-1] - 1 for side in (a, b) if isinstance(side, Distribution)]
+    if not sizes:
+        raise ValueError("two mixtures have no common points: pass a.binned(n) for one of them")
+    return jnp.abs(a.binned(min(sizes)).mass - b.binned(min(sizes)).mass).sum(axis=-1) / 2
