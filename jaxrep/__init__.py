@@ -5,6 +5,14 @@ from ._model.distribution import Distribution
 from ._model.mixture import Mixture, total_variation
 from ._model.model import Model
 from ._model.norm import LEADING_EIGHT, SECOND_ORDER_NORMS, Norm
+from ._simulation.counts import CountsRun, simulate_counts
+from ._simulation.run import Run, Series, State
+from ._simulation.simulate import simulate
+from ._theory.chances import cooperation
+from ._theory.closed_form import closed_form
+from ._theory.equilibrium import equilibrium, relaxation_time
+from ._theory.evolve import evolve
+from ._theory.solvers import Exact, Grid
 
 __version__ = "0.1.0"
 
@@ -12,9 +20,22 @@ __all__ = [
     "LEADING_EIGHT",
     "SECOND_ORDER_NORMS",
     "AccuracyWarning",
+    "CountsRun",
     "Distribution",
+    "Exact",
+    "Grid",
     "Mixture",
     "Model",
     "Norm",
+    "Run",
+    "Series",
+    "State",
+    "closed_form",
+    "cooperation",
+    "equilibrium",
+    "evolve",
+    "relaxation_time",
+    "simulate",
+    "simulate_counts",
     "total_variation",
 ]

@@ -168,3 +168,11 @@ def as_image(name: str, matrix: Any) -> tuple[Bool[Array, "*batch n n"], Bool[Ar
 def distribution_is_valid(distribution: Distribution) -> Bool[Array, "*batch"]:
     mass = distribution.mass
     return (mass >= 0).all(axis=-1) & (jnp.abs(mass.sum(axis=-1) - 1) <= 1e-3)
+
+
+def named_start(name: str) -> float:
+    """The chance that an opinion is good in a named start."""
+    chances = {"good": 1.0, "bad": 0.0, "random": 0.5}
+    if name not in chances:
+        raise ValueError(f"a named start must be 'good', 'bad' or 'random', got {name!r}")
+    return chances[name]

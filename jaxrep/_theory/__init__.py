@@ -1,0 +1,1 @@
+"""The expected distribution of goodness. It imports nothing from simulation."""

@@ -1,0 +1,64 @@
+"""A norm's tables once errors are applied.
+
+Both outcomes are computed separately: `1 - x` would round a rare outcome away.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.checks import nan_unless
+from .._model.distribution import Distribution
+from .._model.mixture import Mixture
+from .._model.model import Model, model_is_valid
+from .._model.norm import full_tables
+from .._model.scope import plain, require_well_mixed
+
+
+def product(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def contract(subscripts: str, *operands: Array) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def bad_and_good(p: Array) -> Float[Array, "2 ..."]:
+    return jnp.stack([1 - p, p])
+
+
+def _flipped(chances: Array, error: Array, axis: int = 0) -> Array:
+    return (1 - error) * chances + error * jnp.flip(chances, axis)
+
+
+def verdict_chances(model: Model) -> Float[Array, "2 2 2 2"]:
+    """For one who observes: `[verdict, true action, recipient, donor]`."""
+    chances = bad_and_good(full_tables(model.norm)[0].astype(float))
+    if model.perception_error is not None:
+        chances = _flipped(chances, model.perception_error, axis=1)
+    return _flipped(chances, model.e2)
+
+
+def action_chances(model: Model) -> Float[Array, "2 2 2"]:
+    """`[action, recipient, self]`."""
+    intended = bad_and_good(full_tables(model.norm)[1].astype(float))
+    if model.one_sided_error:
+        return jnp.stack([intended[0] + model.e1 * intended[1], (1 - model.e1) * intended[1]])
+    return _flipped(intended, model.e1)
+
+
+def cooperation(model: Model, distribution: Distribution | Mixture) -> Float[Array, "*batch"]:
+    """The share of cooperation in a population with this distribution of goodness."""
+    model = plain(model)
+    require_well_mixed(model, "cooperation")
+    own = getattr(distribution, "good_self_image", None)
+    if own is None and model.norm.act.ndim == 2:
+        raise ValueError(
+            "this norm's action depends on the self-image, which the distribution does not hold; "
+            "pass a result of equilibrium or evolve, or read run.cooperation"
+        )
+    mean = distribution.mean
+    views = bad_and_good(mean), bad_and_good(mean if own is None else own)
+    rate = contract("rs,r...,s...->...", action_chances(model)[1], *views)
+    return nan_unless(model_is_valid(model), rate)

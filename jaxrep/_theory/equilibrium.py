@@ -1,0 +1,149 @@
+"""The stationary state, its implicit derivatives, and how fast it is approached."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Float
+
+from .._model.checks import is_traced, nan_unless, warn
+from .._model.distribution import Distribution
+from .._model.model import Model, model_is_valid
+from .solvers import DEFAULT_SOLVER, Dynamics, Solver, as_distribution, build, prepare
+from .third_order import observing_share
+
+_MAX_STEPS = 200
+
+
+def equilibrium(model: Model, solver: Any = DEFAULT_SOLVER) -> Distribution:
+    """The stationary distribution of goodness.
+
+    Derivatives of any order, forward or reverse, are implicit. Where the solve is not accurate,
+    `.converged` is false and the mass is NaN. A third-order norm can have several equilibria;
+    this one is found by following the dynamics from all-good.
+
+    Args:
+        model: One norm, with `e2 > 0`.
+        solver: `Grid()` or `Exact()`.
+    """
+    model, solver = prepare(model, solver)
+    require_errors(model)
+    result = _equilibrium(model, solver)
+    _report(result.converged)
+    return result
+
+
+def relaxation_time(model: Model, solver: Any = DEFAULT_SOLVER) -> Float[Array, ""]:
+    """The time in which the slowest departure from equilibrium shrinks by a factor of e.
+
+    It is 1 over the spectral gap. Ten of them make a safe `burn_in`. JAX has the eigenvalue
+    routine for CPUs and GPUs only.
+    """
+    model, solver = prepare(model, solver)
+    require_errors(model)
+    time = _relaxation_time(model, solver)
+    _report(jnp.isfinite(time))
+    return time
+
+
+def require_errors(model: Model) -> None:
+    if not is_traced(model.e2) and float(model.e2) == 0:
+        raise ValueError(
+            "e2 must be in (0, 0.5] for an equilibrium, because at 0 the outcome can depend on the "
+            "start; use evolve or simulate"
+        )
+    if model.n == np.inf and not is_traced(model.observation) and model.observation == 0:
+        raise ValueError("observation must be in (0, 1] for an equilibrium at n = inf")
+
+
+def has_equilibrium(model: Model) -> Array:
+    return model_is_valid(model) & (model.e2 > 0) & (observing_share(model) > 0)
+
+
+def _report(converged: Array) -> None:
+    if not is_traced(converged) and not converged:
+        advice = "use evolve or simulate"
+        if jnp.result_type(float) == jnp.float32:
+            advice = "set jax_enable_x64, or " + advice
+        warn(f"no accurate, stable equilibrium was found, so the result is NaN; {advice}")
+
+
+@eqx.filter_jit
+def _equilibrium(model: Model, solver: Solver) -> Distribution:
+    dynamics = build(model, solver)
+    state, converged = _stationary(dynamics)
+    return as_distribution(dynamics, state, converged & has_equilibrium(model))
+
+
+@eqx.filter_jit
+def _relaxation_time(model: Model, solver: Solver) -> Array:
+    dynamics = build(model, solver)
+    state, converged = _stationary(dynamics)
+    # Subtracting 1 / size moves the conserved mass's eigenvalue from 0 to -1, and no other.
+    rates = jnp.linalg.eigvals(dynamics.jacobian(state) - 1 / len(state)).real
+    return nan_unless(converged & has_equilibrium(model) & (rates.max() < 0), -1 / rates.max())
+
+
+def _residual(dynamics: Dynamics, state: Array) -> Array:
+    """The drift, plus a pull toward mass 1 that makes the root unique."""
+    return dynamics.drift(state) + (1 - state.sum()) / len(state)
+
+
+def _factorised(dynamics: Dynamics, state: Array, damping: Any = 0) -> tuple:
+    """The LU factors of `damping` minus the residual's Jacobian."""
+    size = len(state)
+    return lu_factor(damping * jnp.eye(size) + 1 / size - dynamics.jacobian(state).T)
+
+
+def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Array:
+    """Implicit Euler steps that lengthen as the drift dies, and so end as Newton's method."""
+
+    def step(carry: tuple) -> tuple:
+        count, state, _ = carry
+        residual = _residual(dynamics, state)
+        change = lu_solve(_factorised(dynamics, state, jnp.abs(residual).sum()), residual)
+        moved = jnp.maximum(state + change, 0)
+        return count + 1, moved / moved.sum(), jnp.abs(change).sum()
+
+    def unsettled(carry: tuple) -> Array:
+        return (carry[0] < _MAX_STEPS) & (carry[2] > tolerance)
+
+    return lax.while_loop(unsettled, step, (0, state, jnp.asarray(jnp.inf, state.dtype)))[1]
+
+
+def _has_positive_determinant(factors: tuple) -> Array:
+    lu, pivots = factors
+    return ((jnp.diag(lu) < 0).sum() + (pivots != jnp.arange(len(lu))).sum()) % 2 == 0
+
+
+def _stationary(dynamics: Dynamics) -> tuple[Array, Array]:
+    frozen = lax.stop_gradient(dynamics)
+    state = jnp.zeros(dynamics.layers * dynamics.nodes)
+    tolerance = 2 * float(jnp.finfo(state.dtype).eps) ** 0.5
+    if dynamics.layers == 2:
+        state = _follow_dynamics(frozen, state.at[-1].set(1), tolerance / 4)
+    factors = _factorised(frozen, state)
+
+    # One Newton step solves a linear chain. The next refines it, and its size measures the error.
+    state += lu_solve(factors, _residual(frozen, state))
+    correction = lu_solve(factors, _residual(frozen, state))
+    # A negative determinant marks a saddle, which the dynamics would leave.
+    converged = (jnp.abs(correction).sum() < tolerance) & _has_positive_determinant(factors)
+    # A last pass through the kernel replaces rounding noise in the tails by their true decay.
+    state = jnp.maximum(state + correction, 0)
+    state += frozen.drift(state)
+
+    def solve_tangent(linearised: Callable, target: Array) -> Array:
+        return lax.custom_linear_solve(
+            linearised,
+            target,
+            lambda _, vector: -lu_solve(factors, vector),
+            lambda _, vector: -lu_solve(factors, vector, trans=1),
+        )
+
+    root = lax.custom_root(lambda x: _residual(dynamics, x), state, lambda _, x: x, solve_tangent)
+    return root, converged

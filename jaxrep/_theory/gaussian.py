@@ -1,0 +1,73 @@
+"""A Gaussian of any width, down to zero, laid on the nodes `0 .. cells`.
+
+A cubic B-spline places the mean, and a sampled Gaussian adds whatever variance is still missing.
+Mass and mean are exact, no weight is negative, and the result is twice differentiable.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int32
+
+# In squared cells, as are the variances below.
+SPLINE_VARIANCE = 1 / 3
+# So narrow that a neighbour's weight is exp(-50).
+_POINT_VARIANCE = 0.01
+_REACH_IN_DEVIATIONS = 8
+# No goodness varies by more than 1 / (4 n). The margin keeps a range that ends here from closing.
+MAX_SPREAD = 0.26
+
+
+def spline(
+    offset: Array, cells: int, origin: Array | int = 0
+) -> tuple[Int32[Array, "..."], Float[Array, "... 4"]]:
+    """The cell of each position `origin + offset`, and weights for nodes `cell - 1 .. cell + 2`."""
+    cell = jnp.clip(origin + jnp.floor(offset), 0, cells - 1).astype(jnp.int32)
+    x = offset - (cell - origin)
+    y = 1 - x
+    taps = [y**3, 4 - 6 * x**2 + 3 * x**3, 4 - 6 * y**2 + 3 * y**3, x**3]
+    return cell, jnp.stack(taps, axis=-1) / 6
+
+
+def _band(spread: Array, n: int | float, cells: int) -> tuple[int, Array]:
+    """The weights at offsets `-reach .. reach` that bring a spline's variance to `spread / n`."""
+    reach = math.ceil(_REACH_IN_DEVIATIONS * cells * math.sqrt(MAX_SPREAD / n))
+    variance = jnp.maximum(spread * (cells**2 / n) - SPLINE_VARIANCE, _POINT_VARIANCE)
+    offsets = jnp.arange(-reach, reach + 1, dtype=spread.dtype)
+    weights = jnp.exp(offsets**2 * (-0.5 / variance[..., None]))
+    return reach, weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _absorbed(first: Array, weights: Array, cells: int) -> Float[Array, "rows nodes"]:
+    """Lay rows of weights down from the nodes `first`, with 0 and 1 as absorbing walls.
+
+    By the method of images, a weight past a wall is subtracted at its mirror image, and the two
+    end nodes take what restores the mass and the mean.
+    """
+    place = first[:, None] + np.arange(weights.shape[-1], dtype=np.int32)
+    wrapped = place % (2 * cells)
+    mirrored = wrapped > cells
+    node, sign = jnp.where(mirrored, 2 * cells - wrapped, wrapped), jnp.where(mirrored, -1, 1)
+    at_one = (place - sign * node) // cells
+    rows = jnp.zeros((len(first), cells + 1), weights.dtype)
+    rows = rows.at[np.arange(len(first))[:, None], node].add(sign * weights)
+    rows = rows.at[:, 0].add(((1 - sign - at_one) * weights).sum(axis=-1))
+    return rows.at[:, cells].add((at_one * weights).sum(axis=-1))
+
+
+def gaussians(
+    offset: Array, spread: Array, n: int | float, cells: int, origin: Array | int = 0
+) -> Float[Array, "rows nodes"]:
+    """One row for each mean, `origin + offset` cells from 0, with variance `spread / n`."""
+    cell, taps = spline(offset, cells, origin)
+    reach, band = _band(spread, n, cells)
+    shifted = [taps[:, tap, None] * jnp.pad(band, ((0, 0), (tap, 3 - tap))) for tap in range(4)]
+    return _absorbed(cell - 1 - reach, sum(shifted[1:], shifted[0]), cells)
+
+
+def blur(spread: Float[Array, ""], n: int | float, cells: int) -> Float[Array, "padded nodes"]:
+    """The matrix that turns spline weights on the nodes `-1 .. cells + 1` into `gaussians`."""
+    reach, band = _band(spread, n, cells)
+    first = jnp.arange(-1, cells + 2, dtype=jnp.int32) - reach
+    return _absorbed(first, jnp.broadcast_to(band, (cells + 3, len(band))), cells)

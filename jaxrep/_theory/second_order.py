@@ -1,0 +1,66 @@
+"""Dynamics in which the donor's new goodness depends on the recipient's alone: a Markov chain."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.model import Model
+from .binomial import admirer_laws
+from .chances import action_chances, product, verdict_chances
+from .gaussian import gaussians
+
+
+class Chain(eqx.Module):
+    """`generator[from, to]` is the kernel minus the identity. The state is the mass at each node."""
+
+    generator: Float[Array, "nodes nodes"]
+    layers: ClassVar[int] = 1
+
+    @property
+    def nodes(self) -> int:
+        return len(self.generator)
+
+    def drift(self, state: Array) -> Array:
+        return product(state, self.generator)
+
+    def jacobian(self, state: Array) -> Array:
+        del state
+        return self.generator
+
+
+def _sides(cells: int) -> Array:
+    """Each node's distance from 1 and from 0, in cells: its critics and its admirers."""
+    node = jnp.arange(cells + 1, dtype=float)
+    return jnp.stack([cells - node, node])
+
+
+def _chain(model: Model, after_action: Float[Array, "2 nodes nodes"]) -> Chain:
+    nodes = after_action.shape[-1]
+    actions = product(action_chances(model)[..., 0], _sides(nodes - 1)) / (nodes - 1)
+    # Rounding leaves a row's sum a little off 1, which a slow chain would magnify.
+    weights = actions / jax.lax.stop_gradient(after_action.sum(axis=-1))
+    kernel = weights[0, :, None] * after_action[0] + weights[1, :, None] * after_action[1]
+    staying = jnp.eye(nodes, dtype=bool)
+    moves = jnp.where(staying, 0, kernel)
+    return Chain(jnp.where(staying, -moves.sum(axis=1, keepdims=True), moves))
+
+
+def exact_chain(model: Model) -> Chain:
+    verdicts = verdict_chances(model)[..., 0]
+    return _chain(model, jnp.stack([admirer_laws(int(model.n), verdicts[:, a]) for a in (0, 1)]))
+
+
+def gaussian_chain(model: Model, cells: int) -> Chain:
+    bad, good = verdict_chances(model)[..., 0]
+
+    def total(table: Array) -> Array:
+        return product(table, _sides(cells)).ravel()
+
+    # The mean is a whole number of cells plus the rare verdicts, which so keep all their digits.
+    mostly_good = good > 0.5
+    origin, offset = total(mostly_good.astype(float)), total(jnp.where(mostly_good, -bad, good))
+    rows = gaussians(offset, total(bad * good) / cells, model.n, cells, origin)
+    return _chain(model, rows.reshape(2, cells + 1, -1))
