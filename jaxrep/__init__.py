@@ -1,5 +1,9 @@
 """Indirect reciprocity under noisy, private assessment, in JAX."""
 
+from ._fitting.compare import Comparison, compare
+from ._fitting.mixture import MixtureFit, fit_mixture
+from ._fitting.model import ModelFit, fit_model
+from ._fitting.ranking import rank_norms
 from ._model.checks import AccuracyWarning
 from ._model.distribution import Distribution
 from ._model.mixture import Mixture, total_variation
@@ -16,26 +20,4 @@ from ._theory.solvers import Exact, Grid
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "LEADING_EIGHT",
-    "SECOND_ORDER_NORMS",
-    "AccuracyWarning",
-    "CountsRun",
-    "Distribution",
-    "Exact",
-    "Grid",
-    "Mixture",
-    "Model",
-    "Norm",
-    "Run",
-    "Series",
-    "State",
-    "closed_form",
-    "cooperation",
-    "equilibrium",
-    "evolve",
-    "relaxation_time",
-    "simulate",
-    "simulate_counts",
-    "total_variation",
-]
+__all__ = ["Comparison", "compare", "MixtureFit", "fit_mixture", "ModelFit", "fit_model", "rank_norms", "AccuracyWarning", "Distribution", "Mixture", "total_variation", "Model", "LEADING_EIGHT", "SECOND_ORDER_NORMS", "Norm", "CountsRun", "simulate_counts", "Run", "Series", "State", "simulate", "cooperation", "closed_form", "equilibrium", "relaxation_time", "evolve", "Exact", "Grid", ]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -41,7 +42,7 @@ def relaxation_time(model: Model, solver: Any = DEFAULT_SOLVER) -> Float[Array, 
     """The time in which the slowest departure from equilibrium shrinks by a factor of e.
 
     It is 1 over the spectral gap. Ten of them make a safe `burn_in`. JAX has the eigenvalue
-    routine for CPUs and GPUs only.
+    routine for CPUs and GPUs only. It has first derivatives, but no higher ones.
     """
     model, solver = prepare(model, solver)
     require_errors(model)
@@ -84,8 +85,23 @@ def _relaxation_time(model: Model, solver: Solver) -> Array:
     dynamics = build(model, solver)
     state, converged = _stationary(dynamics)
     # Subtracting 1 / size moves the conserved mass's eigenvalue from 0 to -1, and no other.
-    rates = jnp.linalg.eigvals(dynamics.jacobian(state) - 1 / len(state)).real
-    return nan_unless(converged & has_equilibrium(model) & (rates.max() < 0), -1 / rates.max())
+    rate = _largest_real_part(dynamics.jacobian(state) - 1 / len(state))
+    return nan_unless(converged & has_equilibrium(model) & (rate < 0), -1 / rate)
+
+
+@jax.custom_jvp
+def _largest_real_part(matrix: Array) -> Array:
+    return jnp.linalg.eigvals(matrix).real.max()
+
+
+@_largest_real_part.defjvp
+def _largest_real_part_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """From one pair of eigenvectors. JAX's rule inverts them all, and they are nearly dependent."""
+    values, left, right = lax.linalg.eig(primals[0])
+    index = jnp.argmax(values.real)
+    left, right = left[:, index].conj(), right[:, index]
+    sensitivity = (jnp.outer(left, right) / (left * right).sum()).real
+    return values[index].real, (sensitivity * tangents[0]).sum()
 
 
 def _residual(dynamics: Dynamics, state: Array) -> Array:

@@ -1,0 +1,1 @@
+"""From a histogram back to classes, error rates and norms."""

@@ -1,0 +1,70 @@
+"""How far a predicted histogram is from an observed one."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.checks import is_traced
+from .._model.distribution import Distribution, distribution_is_valid
+from .._theory.chances import product
+
+# Added, spread evenly, to both histograms. It biases nothing, and it keeps rounding noise in the
+# empty tails from passing for information.
+_FLOOR = 1e-4
+_ASSUMED_SAMPLES = 1e6
+
+
+def check_histogram(histogram: Any) -> None:
+    if not isinstance(histogram, Distribution):
+        raise ValueError(
+            f"histogram must be a Distribution, got {type(histogram).__name__}: use "
+            "run.histogram, Distribution.from_counts or read_histogram"
+        )
+    valid = distribution_is_valid(histogram)
+    if not is_traced(valid) and not valid.all():
+        raise ValueError("histogram must hold non-negative mass that sums to 1, and no NaN")
+
+
+def known_samples(histogram: Distribution) -> Float[Array, "..."]:
+    """The sample sizes, NaN where unknown."""
+    if histogram.samples is None:
+        return jnp.full(histogram.mass.shape[:-1], jnp.nan)
+    return histogram.samples
+
+
+def or_assumed(samples: Array) -> Array:
+    return jnp.where(jnp.isnan(samples), _ASSUMED_SAMPLES, samples)
+
+
+def floored(mass: Array) -> Array:
+    return mass + _FLOOR / mass.shape[-1]
+
+
+def divergence(observed: Array, predicted: Array) -> Float[Array, ""]:
+    """Kullback-Leibler divergence: the negative log-likelihood of one sample, less its least value.
+
+    It is summed from terms that are each non-negative, so that nothing cancels.
+    """
+    excess = (predicted - observed) / floored(observed)
+    log_ratio = jnp.where(
+        excess > -0.5,
+        jnp.log1p(jnp.maximum(excess, -0.5)),
+        jnp.log(floored(predicted) / floored(observed)),
+    )
+    return (floored(observed) * (excess - log_ratio)).sum()
+
+
+def score(observed: Array, predicted: Array, jacobian: Array) -> Array:
+    """The gradient of `divergence`, given `jacobian[bin, parameter]`."""
+    return product((predicted - observed) / floored(predicted), jacobian)
+
+
+def information(predicted: Array, jacobian: Array) -> Array:
+    """The Fisher information of one sample."""
+    return product(jacobian.T / floored(predicted), jacobian)
+
+
+def sampling_distance(variance: Array) -> Array:
+    """The expected total variation caused by normal noise with this variance in each bin."""
+    return jnp.sqrt(variance / (2 * jnp.pi)).sum()

@@ -1,0 +1,65 @@
+"""What a fit's data can and cannot tell."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._model.distribution import Distribution
+from .._theory.chances import product
+from .likelihood import information, known_samples, or_assumed, sampling_distance, score
+
+# Few enough that blocks of a long series are nearly independent, yet enough for a variance.
+_MAX_BLOCKS = 20
+
+
+class Blocks(NamedTuple):
+    mass: Any  # [block, bin]
+    share: Any  # of all samples, by block
+    samples: Any  # in all; NaN if unknown
+
+    @property
+    def pooled(self) -> Array:
+        return product(self.share, self.mass)
+
+
+def in_blocks(histogram: Distribution) -> Blocks:
+    mass, samples = jnp.atleast_2d(histogram.mass), jnp.atleast_1d(known_samples(histogram))
+    weight = jnp.where(jnp.isnan(samples).any(), 1, samples)
+    count = min(len(mass), _MAX_BLOCKS)
+    block = np.arange(len(mass)) * count // len(mass)
+    totals = jax.ops.segment_sum(weight, block, count)
+    pooled = jax.ops.segment_sum(mass * weight[:, None], block, count) / totals[:, None]
+    return Blocks(pooled, totals / totals.sum(), samples.sum())
+
+
+def assess(
+    data: Blocks, predicted: Array, jacobian: Array, ranges: Array
+) -> tuple[Array, Array, Array]:
+    """Standard errors, which parameters are identified, and the misfit expected from sampling."""
+    samples = or_assumed(data.samples)
+    # A prior as wide as each range leaves the unseen directions wide, but invertible.
+    precision = samples * information(predicted, jacobian)
+    values, vectors = jnp.linalg.eigh(precision * ranges * ranges[:, None])
+    # Below rounding, an eigenvalue is no evidence.
+    values = jnp.where(values > 30 * jnp.finfo(values.dtype).eps * values[-1], values, 0)
+    scaled = vectors * ranges[:, None]
+    covariance = product(scaled / (values + 1), scaled.T)
+    independent = jnp.sqrt(jnp.diag(covariance))
+
+    blocks = len(data.mass)
+    if blocks == 1:
+        stderr = jnp.where(jnp.isnan(data.samples), jnp.nan, independent)
+        noise = predicted * (1 - predicted) / data.samples
+    else:
+        # The sandwich estimate: how far each block's own deviation would move the parameters.
+        deviations = data.share[:, None] * (data.mass - data.pooled)
+        scores = score(predicted + deviations, predicted, jacobian)
+        shifts = product(scores, samples * covariance)
+        stderr = jnp.sqrt((shifts**2).sum(axis=0) * blocks / (blocks - 1))
+        noise = (deviations**2).sum(axis=0) * blocks / (blocks - 1)
+    # A 95% interval, four errors long, must leave out half of the range.
+    identified = jnp.fmax(independent, stderr) < ranges / 8
+    return jnp.where(identified, stderr, jnp.inf), identified, sampling_distance(noise)
