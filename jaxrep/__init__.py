@@ -1,5 +1,9 @@
 """Indirect reciprocity under noisy, private assessment, in JAX."""
 
+from ._evolution.fixation import Fixation, fixation
+from ._evolution.invasion import StableRange, invasion, invasion_fitness, stable_range
+from ._files.histogram import read_histogram
+from ._files.runs import load_run, save_run
 from ._fitting.compare import Comparison, compare
 from ._fitting.mixture import MixtureFit, fit_mixture
 from ._fitting.model import ModelFit, fit_model
@@ -12,6 +16,7 @@ from ._model.norm import LEADING_EIGHT, SECOND_ORDER_NORMS, Norm
 from ._simulation.counts import CountsRun, simulate_counts
 from ._simulation.run import Run, Series, State
 from ._simulation.simulate import simulate
+from ._sweep.sweep import sweep
 from ._theory.chances import cooperation
 from ._theory.closed_form import closed_form
 from ._theory.equilibrium import equilibrium, relaxation_time
@@ -20,4 +25,43 @@ from ._theory.solvers import Exact, Grid
 
 __version__ = "0.1.0"
 
-__all__ = ["Comparison", "compare", "MixtureFit", "fit_mixture", "ModelFit", "fit_model", "rank_norms", "AccuracyWarning", "Distribution", "Mixture", "total_variation", "Model", "LEADING_EIGHT", "SECOND_ORDER_NORMS", "Norm", "CountsRun", "simulate_counts", "Run", "Series", "State", "simulate", "cooperation", "closed_form", "equilibrium", "relaxation_time", "evolve", "Exact", "Grid", ]
+__all__ = [
+    "LEADING_EIGHT",
+    "SECOND_ORDER_NORMS",
+    "AccuracyWarning",
+    "Comparison",
+    "CountsRun",
+    "Distribution",
+    "Exact",
+    "Fixation",
+    "Grid",
+    "Mixture",
+    "MixtureFit",
+    "Model",
+    "ModelFit",
+    "Norm",
+    "Run",
+    "Series",
+    "StableRange",
+    "State",
+    "closed_form",
+    "compare",
+    "cooperation",
+    "equilibrium",
+    "evolve",
+    "fit_mixture",
+    "fit_model",
+    "fixation",
+    "invasion",
+    "invasion_fitness",
+    "load_run",
+    "rank_norms",
+    "read_histogram",
+    "relaxation_time",
+    "save_run",
+    "simulate",
+    "simulate_counts",
+    "stable_range",
+    "sweep",
+    "total_variation",
+]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._model.checks import is_traced
 from .._model.distribution import Distribution, distribution_is_valid
-from .._theory.chances import product
+from .._theory.linear import product
 
 # Added, spread evenly, to both histograms. It biases nothing, and it keeps rounding noise in the
 # empty tails from passing for information.

@@ -9,6 +9,8 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from .._theory.linear import solve
+
 _MAX_RETRIES = 12
 
 
@@ -31,7 +33,7 @@ class Minimum(NamedTuple):
 def _newton_step(gradient: Array, curvature: Array, damping: Any) -> Array:
     scale = lax.rsqrt(jnp.diag(curvature))
     scaled = curvature * scale * scale[:, None] + damping * jnp.eye(len(gradient))
-    return -scale * jnp.linalg.solve(scaled, gradient * scale)
+    return -scale * solve(scaled, gradient * scale)
 
 
 def _least_damping() -> float:

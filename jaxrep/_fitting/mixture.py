@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.checks import as_size, is_traced, nan_unless, warn
 from .._model.distribution import Distribution, distribution_is_valid
 from .._model.mixture import Mixture
-from .._theory.chances import product
+from .._theory.linear import product
 from .likelihood import check_histogram, floored, known_samples, or_assumed
 from .minimise import Minimum, fisher_scoring, minimise
 from .peaks import Peaks

@@ -16,8 +16,8 @@ from .._model.distribution import Distribution, distribution_is_valid
 from .._model.model import RATE_LIMITS, Model, check_model, model_is_valid
 from .._model.norm import Norm
 from .._model.scope import plain, remembers_donor
-from .._theory.chances import product
 from .._theory.equilibrium import equilibrium
+from .._theory.linear import product
 from .._theory.solvers import Exact, Grid, Solver, prepare
 from .likelihood import check_histogram, divergence, information, score
 from .minimise import Minimum, Problem, fisher_scoring, minimise
@@ -125,7 +125,9 @@ def fit_quietly(histogram: Any, model: Model, free: Any, solver: Any) -> ModelFi
     check_histogram(histogram)
     check_model(model)
     if histogram.mass.ndim > 2:
-        raise ValueError("histogram may have one leading axis, of replicates; use jax.vmap for more")
+        raise ValueError(
+            "histogram may have one leading axis, of replicates; use jax.vmap for more"
+        )
     if histogram.mass.shape[-1] != model.n + 1:
         raise ValueError(
             f"the histogram has n = {histogram.mass.shape[-1] - 1}, but the model has n = {model.n}"

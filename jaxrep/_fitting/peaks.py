@@ -16,7 +16,7 @@ from jaxtyping import Array
 from scipy import special
 
 from .._model.mixture import Mixture
-from .._theory.chances import product
+from .._theory.linear import product
 from .likelihood import divergence, information, score
 from .minimise import Problem
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._model.distribution import Distribution
-from .._theory.chances import product
+from .._theory.linear import product
 from .likelihood import information, known_samples, or_assumed, sampling_distance, score
 
 # Few enough that blocks of a long series are nearly independent, yet enough for a variance.

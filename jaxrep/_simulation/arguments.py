@@ -13,7 +13,7 @@ from .._model.model import Model
 MAX_TIME = 2**31 - 1
 
 
-def as_times(time: Any, burn_in: Any) -> tuple[Any, Any]:
+def as_times(time: Any, burn_in: Any, least: int = 1) -> tuple[Any, Any]:
     """Both as int32, so that another length never recompiles. A traced fraction becomes -1."""
 
     def as_time(name: str, value: Any, low: int) -> Any:
@@ -23,8 +23,8 @@ def as_times(time: Any, burn_in: Any) -> tuple[Any, Any]:
         return jnp.where(whole == value, whole, -1)
 
     time, burn_in = as_time("time", time, 1), as_time("burn_in", burn_in, 0)
-    if not is_traced((time, burn_in)) and burn_in >= time:
-        raise ValueError(f"burn_in must be less than time, got {burn_in} and {time}")
+    if not is_traced((time, burn_in)) and time - burn_in < least:
+        raise ValueError(f"time must exceed burn_in by at least {least}, got {time} and {burn_in}")
     return time, burn_in
 
 

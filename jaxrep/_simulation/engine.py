@@ -15,7 +15,9 @@ from .rule import Draws, draw, fixed_verdicts, group_of, group_rows, group_total
 from .run import Tally
 from .threefry import Stream
 
-# These two fix which random word a step gets. Changing one changes every seeded result.
+# Raise this with any change to which random word a step gets, such as to the two sizes below, so
+# that a stored sweep is not resumed with other numbers.
+STREAM_VERSION = 1
 _BLOCK_WORDS = 2**16
 _MAX_UNITS = 64
 

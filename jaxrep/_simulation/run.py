@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from .._model.checks import as_float, check_range, is_traced, nan_unless
+from .._model.checks import is_traced, nan_unless
 from .._model.distribution import Distribution
+from .._model.game import check_game
 from .._model.model import Model
 from .bits import unpack
 from .counter import Counter
@@ -54,16 +55,6 @@ class Tally(NamedTuple):
     def empty(n: int, groups: int) -> "Tally":
         shapes = ((n + 1,), (groups, groups, 2), (groups, n), (), ())
         return Tally(*(Counter.zeros(*shape) for shape in shapes))
-
-
-def check_game(benefit: Any, cost: Any) -> tuple[Array, Array, Array]:
-    """The donation game's two amounts as arrays, and whether they are valid."""
-    benefit, cost = as_float("benefit", benefit), as_float("cost", cost)
-    for name, value in (("benefit", benefit), ("cost", cost)):
-        if value.ndim:
-            raise ValueError(f"{name} must be one number, got shape {value.shape}")
-        check_range(name, value, 0, np.inf)
-    return benefit, cost, (benefit >= 0) & (cost >= 0)
 
 
 class Run(eqx.Module):
@@ -168,6 +159,11 @@ class Run(eqx.Module):
             jax.tree.map(lambda *both: jnp.concatenate(both, axis), self.series, later.series),
             Tally(*(a.merged(b) for a, b in zip(self._tally, later._tally, strict=True))),
         )
+
+
+def game_counts(run: Run) -> Float[Array, "*batch groups groups 2"]:
+    """How many steps there were of each `[donor's group, recipient's group, action]`."""
+    return nan_unless(run.valid, run._tally.games.value)
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._model.backend import in_turn_on_cpu
 from .._model.checks import as_size, is_traced, nan_unless
 from .._model.distribution import Distribution, as_image, named_start
 from .._model.memory import check_fits, device_memory, format_bytes
@@ -94,6 +95,10 @@ def _as_start(start: Any, n: int, time: Any) -> Any:
     return start
 
 
+def good_state(n: int) -> State:
+    return State(jnp.tile(pack(jnp.ones(n, bool)), (n, 1)), jnp.int32(0))
+
+
 def _fresh_state(key: Array, chance: Array, n: int) -> State:
     size = n * words_for(n)
     words = lax.cond(
@@ -123,15 +128,9 @@ def _simulate(
 
     run = partial(advance, series_length=series_length)
     on_cpu = partial(run, schedule=by_levels if schedule == "levels" else by_steps_in_one_kernel)
-    packed, tally, recorded = lax.platform_dependent(
-        model,
-        key,
-        state.packed,
-        times,
-        # Batching a row update makes it a scatter, which on a CPU is slower than taking turns.
-        cpu=jax.custom_batching.sequential_vmap(lambda *arguments: on_cpu(*arguments)),
-        default=partial(run, schedule=by_steps if schedule == "steps" else by_levels),
-    )
+    elsewhere = partial(run, schedule=by_steps if schedule == "steps" else by_levels)
+    # Batching a row update makes it a scatter, which on a CPU is slower than taking turns.
+    packed, tally, recorded = in_turn_on_cpu(on_cpu, elsewhere)(model, key, state.packed, times)
 
     series = None
     if series_length is not None:

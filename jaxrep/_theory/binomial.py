@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .chances import product
+from .linear import product
 
 
 def _add_observer(laws: Array, chances: Array) -> Array:

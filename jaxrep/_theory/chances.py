@@ -3,7 +3,6 @@
 Both outcomes are computed separately: `1 - x` would round a rare outcome away.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,15 +12,7 @@ from .._model.mixture import Mixture
 from .._model.model import Model, model_is_valid
 from .._model.norm import full_tables
 from .._model.scope import plain, require_well_mixed
-
-
-def product(a: Array, b: Array) -> Array:
-    """A matrix product at full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-
-
-def contract(subscripts: str, *operands: Array) -> Array:
-    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+from .linear import contract
 
 
 def bad_and_good(p: Array) -> Float[Array, "2 ..."]:

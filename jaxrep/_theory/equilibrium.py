@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from .._model.checks import is_traced, nan_unless, warn
 from .._model.distribution import Distribution
 from .._model.model import Model, model_is_valid
+from .linear import back_substitute, factorise, has_positive_determinant, solve_factorised
 from .solvers import DEFAULT_SOLVER, Dynamics, Solver, as_distribution, build, prepare
 from .third_order import observing_share
 
@@ -112,7 +112,7 @@ def _residual(dynamics: Dynamics, state: Array) -> Array:
 def _factorised(dynamics: Dynamics, state: Array, damping: Any = 0) -> tuple:
     """The LU factors of `damping` minus the residual's Jacobian."""
     size = len(state)
-    return lu_factor(damping * jnp.eye(size) + 1 / size - dynamics.jacobian(state).T)
+    return factorise(damping * jnp.eye(size) + 1 / size - dynamics.jacobian(state).T)
 
 
 def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Array:
@@ -121,7 +121,7 @@ def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Arra
     def step(carry: tuple) -> tuple:
         count, state, _ = carry
         residual = _residual(dynamics, state)
-        change = lu_solve(_factorised(dynamics, state, jnp.abs(residual).sum()), residual)
+        change = back_substitute(_factorised(dynamics, state, jnp.abs(residual).sum()), residual)
         moved = jnp.maximum(state + change, 0)
         return count + 1, moved / moved.sum(), jnp.abs(change).sum()
 
@@ -129,11 +129,6 @@ def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Arra
         return (carry[0] < _MAX_STEPS) & (carry[2] > tolerance)
 
     return lax.while_loop(unsettled, step, (0, state, jnp.asarray(jnp.inf, state.dtype)))[1]
-
-
-def _has_positive_determinant(factors: tuple) -> Array:
-    lu, pivots = factors
-    return ((jnp.diag(lu) < 0).sum() + (pivots != jnp.arange(len(lu))).sum()) % 2 == 0
 
 
 def _stationary(dynamics: Dynamics) -> tuple[Array, Array]:
@@ -145,21 +140,16 @@ def _stationary(dynamics: Dynamics) -> tuple[Array, Array]:
     factors = _factorised(frozen, state)
 
     # One Newton step solves a linear chain. The next refines it, and its size measures the error.
-    state += lu_solve(factors, _residual(frozen, state))
-    correction = lu_solve(factors, _residual(frozen, state))
+    state += back_substitute(factors, _residual(frozen, state))
+    correction = back_substitute(factors, _residual(frozen, state))
     # A negative determinant marks a saddle, which the dynamics would leave.
-    converged = (jnp.abs(correction).sum() < tolerance) & _has_positive_determinant(factors)
+    converged = (jnp.abs(correction).sum() < tolerance) & has_positive_determinant(factors)
     # A last pass through the kernel replaces rounding noise in the tails by their true decay.
     state = jnp.maximum(state + correction, 0)
     state += frozen.drift(state)
 
     def solve_tangent(linearised: Callable, target: Array) -> Array:
-        return lax.custom_linear_solve(
-            linearised,
-            target,
-            lambda _, vector: -lu_solve(factors, vector),
-            lambda _, vector: -lu_solve(factors, vector, trans=1),
-        )
+        return solve_factorised(lambda x: -linearised(x), factors, -target)
 
     root = lax.custom_root(lambda x: _residual(dynamics, x), state, lambda _, x: x, solve_tangent)
     return root, converged

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from .._model.model import Model
 from .binomial import admirer_laws
-from .chances import action_chances, product, verdict_chances
+from .chances import action_chances, verdict_chances
 from .gaussian import gaussians
+from .linear import product
 
 
 class Chain(eqx.Module):

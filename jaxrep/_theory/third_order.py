@@ -14,8 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._model.model import Model
-from .chances import action_chances, bad_and_good, contract, verdict_chances
+from .chances import action_chances, bad_and_good, verdict_chances
 from .gaussian import MAX_SPREAD, blur, spline
+from .linear import contract
 
 # Each pair has its own variance. It is split between the two nearest of this many, so that one
 # blur for each serves all pairs.

@@ -1,0 +1,1 @@
+"""Which norms evolution favours."""

@@ -1,0 +1,177 @@
+"""Whether a rare mutant spreads, from theory."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.checks import is_traced, nan_unless, warn
+from .._model.game import check_game
+from .._model.model import Model
+from .._model.norm import SECOND_ORDER_NORMS, Norm, as_norm, full_tables, norm_is_valid
+from .._model.scope import plain, remembers_donor, require_well_mixed
+from .._theory.equilibrium import equilibrium, has_equilibrium, require_errors
+from .._theory.rare_mutant import Encounters, second_order_encounters, unconditional_encounters
+from .._theory.solvers import Grid, prepare
+
+# The answer, and a coarser one whose difference from it measures the error.
+_NODES = (128, 96)
+_MAX_ERROR = 1e-4
+_SAME_RATIO = 1e-5
+
+
+class StableRange(eqx.Module):
+    """The ratios b/c, above 1, at which no mutant earns more. It unpacks as `(low, high)`.
+
+    Attributes:
+        low: The lower end; infinite if some mutant invades at every ratio.
+        high: The upper end; infinite if there is none.
+        empty: Whether `low >= high`, so that no ratio is stable.
+        neutral: For each mutant, whether it earns just what residents do, at every ratio. Such a
+            mutant sets no bound, but can drift in.
+        low_mutant: The index of the mutant that sets `low`, or -1.
+        high_mutant: The index of the mutant that sets `high`, or -1.
+    """
+
+    low: Float[Array, "*batch"]
+    high: Float[Array, "*batch"]
+    empty: Bool[Array, "*batch"]
+    neutral: Bool[Array, "*batch mutants"]
+    low_mutant: Int[Array, "*batch"]
+    high_mutant: Int[Array, "*batch"]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.low, self.high))
+
+    def __getitem__(self, index: int) -> Array:
+        return (self.low, self.high)[index]
+
+
+def invasion(model: Model, mutant: Any) -> Float[Array, "2 2"]:
+    """The rates `C[i, j]` at which `i` helps `j`, with 0 the resident and 1 a rare mutant.
+
+    Second-order residents are solved in the infinite population, whatever `model.n`, against any
+    second-order mutant. Third-order or partly observed residents use `Grid()` at `model.n`, and
+    take only mutants that ignore reputations, such as ALLC and ALLD.
+    """
+    rates = jax.tree.map(lambda leaf: leaf[0], _encounters(model, [mutant])[0])
+    return jnp.array(
+        [
+            [rates.residents, rates.residents + rates.gain],
+            [rates.residents + rates.loss, rates.mutants],
+        ]
+    )
+
+
+def invasion_fitness(
+    model: Model, mutant: Any, *, benefit: Any, cost: Any = 1.0
+) -> Float[Array, ""]:
+    """A rare mutant's payoff minus a resident's. It is exactly 0 for a neutral mutant."""
+    benefit, cost, valid = check_game(benefit, cost)
+    gain, loss = _resolved(*_encounters(model, [mutant]))
+    return nan_unless(valid, benefit * gain[0] - cost * loss[0])
+
+
+def stable_range(model: Model, mutants: Any = None) -> StableRange:
+    """The range of b/c in which the model's norm resists each of `mutants`.
+
+    By default they are `SECOND_ORDER_NORMS`, in that order, with the resident itself among them
+    as a neutral one; or ALLC and ALLD for third-order or partly observed residents.
+    """
+    if mutants is None:
+        mutants = ("ALLC", "ALLD") if remembers_donor(plain(model)) else SECOND_ORDER_NORMS
+    mutants = [mutants] if isinstance(mutants, str | Norm) else list(mutants)
+    gain, loss = _resolved(*_encounters(model, mutants))
+    if is_traced(gain) and gain.dtype == jnp.float32:
+        warn(
+            "when traced in float32, stable_range can be wrong where a mutant's rates are within "
+            "1e-4 of the residents', as under SH at e2 = 0.01; set jax_enable_x64"
+        )
+    # Residents resist when (b/c) * gain < loss.
+    ratio = loss / jnp.where(gain == 0, 1, gain)
+    floors = jnp.where(gain < 0, ratio, jnp.where((gain == 0) & (loss < 0), jnp.inf, -jnp.inf))
+    floors, ceilings = (
+        jnp.append(1, floors),
+        jnp.append(jnp.inf, jnp.where(gain > 0, ratio, jnp.inf)),
+    )
+    lowest, highest = jnp.argmax(floors), jnp.argmin(ceilings)
+    low, high = nan_unless(~jnp.isnan(ratio).any(), jnp.stack([floors[lowest], ceilings[highest]]))
+    # Bounds that meet, as under scoring, differ only by rounding.
+    high = jnp.where((high > low) & (high < low * (1 + _SAME_RATIO)), low, high)
+    return StableRange(low, high, low >= high, (gain == 0) & (loss == 0), lowest - 1, highest - 1)
+
+
+def _resolved(rates: Encounters, error: Array) -> tuple[Array, Array]:
+    """Gain and loss, as 0 where they are within the error. Their derivatives are kept."""
+    gain, loss = (
+        value - jax.lax.stop_gradient(jnp.where(jnp.abs(value) <= error, value, 0))
+        for value in (rates.gain, rates.loss)
+    )
+    return gain, loss
+
+
+def _is_described(model: Model, mutant: Norm) -> Any:
+    xp = jnp if is_traced(mutant) else np
+    with jax.ensure_compile_time_eval():
+        assess, act = (xp.asarray(table) for table in full_tables(mutant))
+    unconditional = xp.all(act == act[0, 0])
+    if remembers_donor(model):
+        return unconditional
+    return unconditional | (
+        xp.all(assess[..., 0] == assess[..., 1]) & xp.all(act[:, 0] == act[:, 1])
+    )
+
+
+def _encounters(model: Model, mutants: list) -> tuple[Encounters, Array]:
+    model = plain(model)
+    require_well_mixed(model, "invasion")
+    require_errors(model)
+    for mutant in map(as_norm, mutants):
+        if not is_traced(mutant) and not _is_described(model, mutant):
+            raise ValueError(
+                "with a third-order norm or partial observation, invasion takes only mutants that "
+                "ignore reputations, such as ALLC and ALLD; use fixation"
+            )
+    solver = prepare(model, Grid())[1] if remembers_donor(model) else None
+    rates, error = _solve_precisely(model, Norm.stack(mutants), solver)
+    if not is_traced(error) and jnp.isnan(rates.gain).any():
+        warn("the rare-mutant equations were not solved accurately, so the result is NaN")
+    return rates, error
+
+
+def _solve_precisely(model: Model, mutants: Norm, solver: Any) -> tuple[Encounters, Array]:
+    """In float64 where possible: under shunning, bounds are ratios of rates near `e2**3`."""
+    if jnp.result_type(float) == jnp.float64 or is_traced((model, mutants, jnp.zeros(()))):
+        return _solve(model, mutants, solver)
+
+    def widened(leaf: Array) -> np.ndarray:
+        return np.asarray(leaf, np.float64 if leaf.dtype.kind == "f" else None)
+
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        solved = jax.device_get(_solve(*jax.tree.map(widened, (model, mutants)), solver))
+    return jax.tree.map(jnp.asarray, solved)
+
+
+@eqx.filter_jit
+def _solve(model: Model, mutants: Norm, solver: Any) -> tuple[Encounters, Array]:
+    state = None if solver is None else equilibrium(model, solver)
+    rounding = 8 * jnp.finfo(model.e2.dtype).eps
+
+    def against(norm: Norm) -> tuple[Encounters, Array]:
+        mutant, error = model.replace(norm=norm), jnp.zeros(())
+        if state is not None:
+            rates = unconditional_encounters(model, mutant, state)
+        else:
+            rates, coarse = (second_order_encounters(model, mutant, size) for size in _NODES)
+            error = jnp.maximum(
+                jnp.abs(rates.gain - coarse.gain), jnp.abs(rates.loss - coarse.loss)
+            )
+        valid = has_equilibrium(model) & norm_is_valid(norm) & _is_described(model, norm)
+        rates = Encounters(*(nan_unless(valid & (error < _MAX_ERROR), rate) for rate in rates))
+        return rates, 4 * error + rounding
+
+    return jax.vmap(against)(mutants)

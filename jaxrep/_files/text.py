@@ -1,0 +1,113 @@
+"""Split delimited text into rows of cells, keeping their line numbers."""
+
+import csv
+import re
+
+from .image import opinion
+from .names import is_plain
+from .numerals import is_number
+from .refusals import flag, shown
+from .sheet import Sheet
+from .source import check_rows
+
+_DELIMITERS = "\t;|, "
+# Spreadsheet errors start with # too, and are bad data.
+_HASH = r"#(?!N/A|NV\b|[A-Z/0]+[!?]|#{2,}[,;\t]+\s*\d)"
+_COMMENT = re.compile(rf"\s*{_HASH}")
+_TRAILING_COMMENT = re.compile(rf"(?:(?<=\d)\s*|(?<=[^,;|\s]) +){_HASH}[^\"]*$")
+
+
+def split(text: str, skip: int, decimal: str | None, layout: str | None) -> Sheet:
+    """The rows that hold something, after the first `skip` lines."""
+    check_rows(text.count("\n"))
+    lines = text.split("\n")
+    lines[:skip] = [""] * min(skip, len(lines))
+    comments = {}
+    for place, line in enumerate(lines):
+        if "#" in line and _COMMENT.match(line):
+            comments[place + 1], lines[place] = line.lstrip("# \t"), ""
+        elif "#" in line:
+            lines[place] = _TRAILING_COMMENT.sub("", line)
+    delimiter = _delimiter(lines, decimal, layout)
+    numbers, rows = _split(lines, delimiter)
+    if not rows:
+        raise ValueError("there is no data")
+    # numpy.savetxt writes the header as a comment, not always with the delimiter of the data.
+    above = [comment for line, comment in comments.items() if line < numbers[0] and comment]
+    last = above[-1].strip() if above else ""
+    names = re.split(r"\s*[,;|\t]\s*", last) if re.search(r"[,;|\t]", last) else last.split()
+    return Sheet(numbers, rows, names if any(map(is_plain, names)) else [], delimiter == " ")
+
+
+def _split(lines: list[str], delimiter: str) -> tuple[list[int], list[list[str]]]:
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    numbers, rows, end = [], [], 0
+    try:
+        for record in reader:
+            start, end = end + 1, reader.line_num
+            if end > start and any(re.match(r"\W*\d", line) for line in lines[start:end]):
+                raise ValueError(f"row {start}: a quote is not closed")
+            cells = [cell.strip() for cell in record]
+            while cells and not cells[-1]:
+                cells.pop()
+            # This is how pandas writes NaN in a single column.
+            if lines[start - 1] == '""' and rows and is_number(rows[-1][0]):
+                cells = ["NaN"]
+            if cells:
+                numbers.append(start)
+                rows.append(cells)
+    except csv.Error as error:
+        raise ValueError(f"row {end + 1}: a cell is too long, or a quote is not closed") from error
+    return numbers, rows
+
+
+def _delimiter(lines: list[str], decimal: str | None, layout: str | None) -> str:
+    """The delimiter that leaves most of the text in cells that can be read."""
+    filled = [line[:2000] for line in lines if line and not line.isspace()]
+    sample = filled[:20] + filled[20 :: max(1, len(filled) // 40)]
+    splits = {d: [_cells(line, d) for line in sample] for d in _DELIMITERS}
+    scores = {d: sum(_score(cell) for row in splits[d] for cell in row) for d in _DELIMITERS}
+    best = max(_DELIMITERS, key=scores.__getitem__)
+    if scores[best] == 0:
+        return max(_DELIMITERS[:-1], key="".join(sample).count)
+    if best == "\t" and not any("\t" in line for line in sample):
+        return "," if _commas_divide(splits[best], splits[","], decimal, layout) else best
+    return best
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.replace("\t", " ") if delimiter == " " else line
+    record = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in record if cell.strip()]
+
+
+def _score(cell: str) -> int:
+    if len(cell) > 100 or (opinion(cell) is None and not is_number(cell)):
+        return 0
+    # A space within digits is more often a delimiter than a thousands separator.
+    return 2 * sum(map(str.isalnum, cell)) - bool(re.search(r"\d \d", cell))
+
+
+def _commas_divide(
+    whole: list[list[str]], divided: list[list[str]], decimal: str | None, layout: str | None
+) -> bool:
+    """Whether lines such as `0,25` are two cells each, and not one number."""
+    data = [place for place, row in enumerate(whole) if row and is_number(row[0])]
+    pairs = [divided[place] for place in data if len(divided[place]) > 1]
+    if not pairs:
+        return False
+    if decimal is not None:
+        return decimal == "."
+    header = divided[data[0] - 1] if data[0] else []
+    if layout in ("table", "image") or (len(header) > 1 and any(map(is_plain, header))):
+        return True
+    if layout == "values" or len(pairs) < len(data) or any(map(is_plain, header)):
+        return False
+    if len(pairs) > 2:
+        return len({pair[0] for pair in pairs}) == len(pairs)
+    raise ValueError(
+        f"{shown(','.join(pairs[0]))} may be one number or two cells; "
+        f"{flag('layout')} with table, values or image"
+    )

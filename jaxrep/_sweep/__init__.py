@@ -1,0 +1,1 @@
+"""Many simulations, over devices and hosts, kept safe on disk."""

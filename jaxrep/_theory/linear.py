@@ -1,0 +1,47 @@
+"""Dense linear algebra: full precision, implicit derivatives, and no host callbacks.
+
+jaxlib 0.10.2 deadlocks when batched LAPACK calls occupy all its threads at once, so on a CPU each
+call here takes one matrix.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy import linalg
+from jaxtyping import Array
+
+from .._model.backend import in_turn_on_cpu
+
+factorise = in_turn_on_cpu(linalg.lu_factor)
+back_substitute = in_turn_on_cpu(linalg.lu_solve)
+_back_substitute_transposed = in_turn_on_cpu(partial(linalg.lu_solve, trans=1))
+
+
+def product(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def contract(subscripts: str, *operands: Array) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def solve_factorised(apply: Callable, factors: tuple, target: Array) -> Array:
+    """Invert the linear map `apply`, whose derivatives then need only the same constant factors."""
+    return lax.custom_linear_solve(
+        apply,
+        target,
+        lambda _, vector: back_substitute(factors, vector),
+        lambda _, vector: _back_substitute_transposed(factors, vector),
+    )
+
+
+def solve(matrix: Array, target: Array) -> Array:
+    return solve_factorised(partial(product, matrix), factorise(lax.stop_gradient(matrix)), target)
+
+
+def has_positive_determinant(factors: tuple) -> Array:
+    lu, pivots = factors
+    return ((jnp.diag(lu) < 0).sum() + (pivots != jnp.arange(len(lu))).sum()) % 2 == 0
