@@ -1,5 +1,8 @@
 """Indirect reciprocity under noisy, private assessment, in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from ._evolution.fixation import Fixation, fixation
 from ._evolution.invasion import StableRange, invasion, invasion_fitness, stable_range
 from ._files.histogram import read_histogram
@@ -22,6 +25,9 @@ from ._theory.closed_form import closed_form
 from ._theory.equilibrium import equilibrium, relaxation_time
 from ._theory.evolve import evolve
 from ._theory.solvers import Exact, Grid
+
+if _typing.TYPE_CHECKING:
+    from . import plot as plot
 
 __version__ = "0.1.0"
 
@@ -65,3 +71,10 @@ __all__ = [
     "sweep",
     "total_variation",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, because matplotlib is slow to import.
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module 'jaxrep' has no attribute {name!r}")

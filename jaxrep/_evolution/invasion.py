@@ -20,7 +20,7 @@ from .._theory.solvers import Grid, prepare
 
 # The answer, and a coarser one whose difference from it measures the error.
 _NODES = (128, 96)
-_MAX_ERROR = 1e-4
+_LEAST_ERROR, _MAX_ERROR = 1e-13, 1e-4
 _SAME_RATIO = 1e-5
 
 
@@ -69,11 +69,23 @@ def invasion(model: Model, mutant: Any) -> Float[Array, "2 2"]:
 
 def invasion_fitness(
     model: Model, mutant: Any, *, benefit: Any, cost: Any = 1.0
-) -> Float[Array, ""]:
-    """A rare mutant's payoff minus a resident's. It is exactly 0 for a neutral mutant."""
+) -> Float[Array, "..."]:
+    """A rare mutant's payoff minus a resident's, or one such number for each in a list.
+
+    It is exactly 0 for a neutral mutant.
+    """
     benefit, cost, valid = check_game(benefit, cost)
-    gain, loss = _resolved(*_encounters(model, [mutant]))
-    return nan_unless(valid, benefit * gain[0] - cost * loss[0])
+    gain, loss = _resolved(*_encounters(model, _listed(mutant)))
+    fitness = nan_unless(valid, benefit * gain - cost * loss)
+    return fitness[0] if isinstance(mutant, str | Norm) else fitness
+
+
+def _listed(mutants: Any) -> list:
+    return list(mutants) if np.iterable(mutants) and not isinstance(mutants, str) else [mutants]
+
+
+def default_mutants(model: Model) -> tuple[str, ...]:
+    return ("ALLC", "ALLD") if remembers_donor(plain(model)) else SECOND_ORDER_NORMS
 
 
 def stable_range(model: Model, mutants: Any = None) -> StableRange:
@@ -82,9 +94,7 @@ def stable_range(model: Model, mutants: Any = None) -> StableRange:
     By default they are `SECOND_ORDER_NORMS`, in that order, with the resident itself among them
     as a neutral one; or ALLC and ALLD for third-order or partly observed residents.
     """
-    if mutants is None:
-        mutants = ("ALLC", "ALLD") if remembers_donor(plain(model)) else SECOND_ORDER_NORMS
-    mutants = [mutants] if isinstance(mutants, str | Norm) else list(mutants)
+    mutants = _listed(default_mutants(model) if mutants is None else mutants)
     gain, loss = _resolved(*_encounters(model, mutants))
     if is_traced(gain) and gain.dtype == jnp.float32:
         warn(
@@ -159,7 +169,7 @@ def _solve_precisely(model: Model, mutants: Norm, solver: Any) -> tuple[Encounte
 @eqx.filter_jit
 def _solve(model: Model, mutants: Norm, solver: Any) -> tuple[Encounters, Array]:
     state = None if solver is None else equilibrium(model, solver)
-    rounding = 8 * jnp.finfo(model.e2.dtype).eps
+    rounding = max(8 * float(jnp.finfo(model.e2.dtype).eps), _LEAST_ERROR)
 
     def against(norm: Norm) -> tuple[Encounters, Array]:
         mutant, error = model.replace(norm=norm), jnp.zeros(())

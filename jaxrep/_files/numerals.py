@@ -72,7 +72,8 @@ def decimal_mark(goodness: dict[str, int], counts: dict[str, int]) -> str:
     if len(proof) == 2:
         (first_row, first), (row, cell) = sorted(proof.values())
         raise ValueError(
-            f"row {row}: {shown(cell)} has another decimal mark than {shown(first)} in row {first_row}"
+            f"row {row}: {shown(cell)} has another decimal mark than {shown(first)} "
+            f"in row {first_row}"
         )
     if doubt and not proof:
         row, cell = doubt

@@ -15,7 +15,8 @@ from .._model.model import RATE_LIMITS, Model
 from .._model.norm import Norm
 from .._simulation.counter import Counter
 from .._simulation.run import Run, Series, State, Tally
-from .netcdf import check_format, decode, encode, write_atomically
+from .atomic import write_atomically
+from .netcdf import check_format, decode, encode
 
 FORMAT = "jaxrep run"
 FORMAT_VERSION = 1

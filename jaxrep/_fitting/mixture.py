@@ -31,6 +31,7 @@ class MixtureFit(eqx.Module):
 
     Attributes:
         mixture: The classes, heaviest first.
+        distribution: The fitted curve. Unlike `mixture.binned(n)`, it keeps the peaks' skew.
         losses: The divergence from the histogram at each step. It can jump where a class is
             added. With `components` given, the last value repeats to a fixed length.
         converged: Whether the optimiser reached a minimum, with classes to spare if it was left
@@ -38,6 +39,7 @@ class MixtureFit(eqx.Module):
     """
 
     mixture: Mixture
+    distribution: Distribution
     losses: Float[Array, "*batch steps"]
     converged: Bool[Array, "*batch"]
 
@@ -93,7 +95,7 @@ def fit_mixture(
         warn(f"fit_mixture used all its {slots} classes; pass a larger number as components")
     mixture = Mixture(*(np.asarray(leaf)[:found] for leaf in jax.tree.leaves(fit.mixture)))
     losses = jnp.asarray(np.asarray(fit.losses)[: int(steps)])
-    return MixtureFit(mixture, losses, fit.converged & (found < slots))
+    return MixtureFit(mixture, fit.distribution, losses, fit.converged & (found < slots))
 
 
 class _Search(NamedTuple):
@@ -130,7 +132,9 @@ def _fit(
     weights, means, variances = peaks.moments(best.parameters, active)
     order = jnp.argsort(-weights)
     mixture = Mixture(*(nan_unless(valid, array[order]) for array in (weights, means, variances)))
-    return MixtureFit(mixture, losses, best.converged & valid), steps
+    curve = peaks.mass(best.parameters, active)
+    distribution = Distribution(nan_unless(valid, curve / curve.sum()), converged=valid)
+    return MixtureFit(mixture, distribution, losses, best.converged & valid), steps
 
 
 def _grow(

@@ -15,17 +15,16 @@ from .._model.checks import is_traced, nan_unless, warn
 from .._model.distribution import Distribution, distribution_is_valid
 from .._model.model import RATE_LIMITS, Model, check_model, model_is_valid
 from .._model.norm import Norm
-from .._model.scope import plain, remembers_donor
+from .._model.scope import plain
 from .._theory.equilibrium import equilibrium
 from .._theory.linear import product
-from .._theory.solvers import Exact, Grid, Solver, prepare
+from .._theory.solvers import Solver, most_exact_solver, prepare
 from .likelihood import check_histogram, divergence, information, score
 from .minimise import Minimum, Problem, fisher_scoring, minimise
 from .uncertainty import Blocks, assess, in_blocks
 
 _LIMITS = {**RATE_LIMITS, "assess": 1.0, "act": 1.0}
 _LEAST = {"e2": 1e-5, "observation": 1e-3}
-_MAX_EXACT_N = 2000
 _MAX_STEPS = 100
 # Stops a parameter that the data do not see from following rounding noise. It moves no minimum.
 _RIDGE = 1e-4
@@ -144,9 +143,7 @@ def fit_quietly(histogram: Any, model: Model, free: Any, solver: Any) -> ModelFi
         norm=model.norm if {"assess", "act"} & set(free) else simpler.norm,
         observation=model.observation if "observation" in free else simpler.observation,
     )
-    if solver is None:
-        exact = not remembers_donor(model) and model.self_pairing and model.n <= _MAX_EXACT_N
-        solver = Exact() if exact else Grid()
+    solver = most_exact_solver(model) if solver is None else solver
     fit = _fit(histogram, model, free, solver)
     if not is_traced(fit) and fit.converged:
         # For its warnings, now that the rates are concrete.

@@ -40,6 +40,10 @@ class Layout(NamedTuple):
 
 
 def _least(a: Any, b: Any) -> Array:
+    """`min(a, b)` by a sort, which XLA cannot put in a single native function.
+
+    jax 0.12 otherwise compiles the loop over time as one, and the noise is drawn on one thread.
+    """
     return lax.sort(jnp.array([a, b], jnp.int32))[0]
 
 
@@ -98,6 +102,7 @@ def advance(
         def play_part(part: Any, carry: tuple) -> tuple:
             about, games, helped, iterations, _ = carry
             draws = draw(model, members, Stream(key, span, part), units * steps)
+            # Depending on `span`, which is never negative, keeps the sort inside the loop.
             length = _least(n - part * steps, jnp.where(span >= 0, steps, 0))
             about, actions, used, admirers = play_block(draws, about, bounds, length)
             real = jnp.arange(steps) < length

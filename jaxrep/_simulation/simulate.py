@@ -68,7 +68,8 @@ def check_size(model: Model, series_length: int | None = None) -> None:
     advice = "use simulate_counts, which keeps only the number of admirers"
     if n > MAX_N:
         raise ValueError(
-            f"simulate takes n up to {MAX_N:,}; n = {n:,} would need {format_bytes(needed)}: {advice}"
+            f"simulate takes n up to {MAX_N:,}; n = {n:,} would need {format_bytes(needed)}: "
+            + advice
         )
     advice = "shorten the series" if series_length else advice
     check_fits(f"simulate at n = {n:,}", needed, device_memory(), advice)

@@ -1,6 +1,7 @@
 """A sweep's results as they arrive, and as a labelled dataset."""
 
 import json
+from collections.abc import Collection
 from importlib.metadata import version
 from typing import Any
 
@@ -67,19 +68,22 @@ class Results:
         )
 
 
+def fixed_settings(model: Model, swept: Collection[str]) -> dict[str, Any]:
+    """Whatever was not swept, as netCDF attributes, which cannot be Boolean or nested."""
+    swept = {*swept, *(("assess", "act") if "norm" in swept else ())}
+    return {
+        name: json.dumps(value) if isinstance(value, bool | list) else value
+        for name, value in {"norm": norm_name(model), **describe(model)}.items()
+        if name not in swept
+    }
+
+
 def provenance(model: Model, key: Any, axes: dict, time: int, burn_in: int) -> dict[str, Any]:
-    """The attributes of the dataset: whatever was not swept, the seed, and the versions."""
-    fixed = {"norm": norm_name(model), **describe(model)}
-    swept = {*axes, *(("assess", "act") if "norm" in axes else ())}
+    """The attributes of the dataset."""
     words = np.asarray(jax.random.key_data(key)).tolist()
     return {
         **HEADER,
-        # netCDF attributes cannot be Boolean or nested.
-        **{
-            name: json.dumps(value) if isinstance(value, bool | list) else value
-            for name, value in fixed.items()
-            if name not in swept
-        },
+        **fixed_settings(model, axes),
         "time": time,
         "burn_in": burn_in,
         "seed": np.uint64(words[0] << 32 | words[1]) if len(words) == 2 else json.dumps(words),

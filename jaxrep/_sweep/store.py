@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files.netcdf import TEMPORARY_SUFFIX, check_format, decode, encode, write_atomically
+from .._files.atomic import TEMPORARY_SUFFIX, write_atomically
+from .._files.netcdf import check_format, decode, encode
 
 FORMAT = "jaxrep sweep"
 FORMAT_VERSION = 1

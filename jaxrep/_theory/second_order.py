@@ -15,7 +15,7 @@ from .linear import product
 
 
 class Chain(eqx.Module):
-    """`generator[from, to]` is the kernel minus the identity. The state is the mass at each node."""
+    """`generator[from, to]` is the kernel minus the identity. The state is each node's mass."""
 
     generator: Float[Array, "nodes nodes"]
     layers: ClassVar[int] = 1

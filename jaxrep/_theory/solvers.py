@@ -19,6 +19,7 @@ from .third_order import PairDynamics, pair_dynamics
 Dynamics = Chain | PairDynamics
 
 MAX_EXACT_N = 10_000
+_QUICK_EXACT_N = 2000
 _MAX_CELLS = {2: 10_000, 3: 1_500}
 _DEFAULT_CELLS = {2: (256, 1024), 3: (100, 256)}
 
@@ -49,6 +50,12 @@ class Grid(eqx.Module):
 
 Solver = Exact | Grid
 DEFAULT_SOLVER = Grid()
+
+
+def most_exact_solver(model: Model) -> Solver:
+    """`Exact()` where it applies and is quick, else `Grid()`."""
+    exact = not remembers_donor(model) and model.self_pairing and model.n <= _QUICK_EXACT_N
+    return Exact() if exact and model.counts is None and model.graph is None else Grid()
 
 
 def prepare(model: Model, solver: Any) -> tuple[Model, Solver]:

@@ -1,0 +1,49 @@
+"""The `jaxrep` command: arguments in, tables and figures out."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+from tqdm import tqdm
+
+from .. import __version__
+from .evolution import fixation, invasion
+from .fit import fit
+from .run import run
+from .sweep import sweep
+
+_app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for _command in (run, fit, invasion, fixation, sweep):
+    _app.command()(_command)
+
+
+@_app.callback(invoke_without_command=True)
+def _overview(context: typer.Context, version: bool = typer.Option(False, "--version")) -> None:
+    """Indirect reciprocity under noisy, private assessment."""
+    if context.invoked_subcommand is None:
+        print(f"jaxrep {__version__}" if version else context.get_help())
+
+
+def _say(kind: str, message: Any) -> None:
+    tqdm.write(f"{kind}: {' '.join(str(message).splitlines())}", sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input, 1 for a failed read or write."""
+    say_once = functools.cache(_say)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say_once("warning", str(message))
+        try:
+            return _app(arguments, prog_name="jaxrep", standalone_mode=False) or 0
+        except ValueError as error:
+            _say("error", error)
+            return 2
+        except OSError as error:
+            _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+            return 1
+        except typer.TyperException as error:
+            _say("error", error.format_message())
+            return 2

@@ -1,0 +1,95 @@
+"""`jaxrep fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from .._files.histogram import read_histogram
+from .._fitting.mixture import MAX_N, MixtureFit, fit_mixture
+from .._fitting.model import ModelFit, fit_quietly
+from .._fitting.ranking import rank_norms
+from .._model.distribution import Distribution
+from .._model.model import Model
+from .._model.norm import SECOND_ORDER_NORMS
+from . import options as o
+from .output import make_folder, new_figure, save, settings_of, show
+
+_NORMS_SHOWN = 6
+_TABLES = ("fit", "fit-classes", "fit-norms")
+
+
+def fit(
+    file: Annotated[Path, Argument(help="A table, goodness values or an image matrix.")],
+    n: Annotated[int | None, Option(help="The number of observers.")] = None,
+    layout: Annotated[str | None, Option(help="table, values or image.")] = None,
+    columns: Annotated[str | None, Option(help="The goodness and count columns: p,count.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, . or ,")] = None,
+    skip: Annotated[int | None, Option(help="Lines to leave out at the top.")] = None,
+    norm: o.Norms = None,
+    components: Annotated[int | None, Option(help="The most classes to fit.")] = None,
+    observation: o.Observation = None,
+    perception_error: o.PerceptionError = None,
+    self_pairing: o.SelfPairing = True,
+    one_sided_error: o.OneSidedError = False,
+    out: o.Out = o.DEFAULT_OUT,
+) -> None:
+    """Find the classes, the norm and the error rates behind a data file."""
+    import pandas as pd
+
+    data = read_histogram(file, n=n, layout=layout, columns=columns, decimal=decimal, skip=skip)
+    if any(file.resolve() == (out / f"{stem}.csv").resolve() for stem in _TABLES):
+        raise ValueError(f"the results would overwrite {file}; choose another --out")
+    norms, n = o.norm_names(norm) or SECOND_ORDER_NORMS, len(data.p) - 1
+    start = Model(
+        norms[0],
+        n=n,
+        e1=0.15,
+        e2=0.15,
+        observation=observation,
+        perception_error=perception_error,
+        self_pairing=self_pairing,
+        one_sided_error=one_sided_error,
+    )
+    make_folder(out)
+    print(f"n = {n}, samples = {data.samples:.0f}, mean goodness = {data.mean:.4f}")
+
+    classes = fit_mixture(data.binned(min(n, MAX_N)), components=components)
+    mixture = classes.mixture
+    peaks = {"weight": mixture.weights, "mean": mixture.means, "variance": mixture.variances}
+    tables = {"fit-classes": pd.DataFrame(peaks).query("weight > 0")}
+    show("Classes", tables["fit-classes"], digits=6)
+
+    ranking = tables["fit-norms"] = rank_norms(data, norms, model=start)
+    tied = ranking.loc[ranking["rank"] == 1, "norm"].tolist()
+    show("Norms, best first", ranking.head(max(_NORMS_SHOWN, len(tied))))
+    best = fit_quietly(data, start.replace(norm=tied[0]), ("e1", "e2"), None)
+    if len(tied) > 1:
+        print(f"\nThe data cannot tell {', '.join(tied)} apart.")
+    print(f"\nError rates under {tied[0]}\n{best}")
+    tables["fit"] = pd.DataFrame(
+        {
+            "norm": tied[0],
+            "parameter": name,
+            "estimate": float(value),
+            "stderr": float(best.stderr[name]),
+            "identified": bool(best.identified[name]),
+        }
+        for name, value in best.estimates.items()
+    )
+    settings = {k: v for k, v in settings_of(start).items() if k not in ("e1", "e2")}
+    save(out, "fit", _figure(file, data, {"classes": classes, tied[0]: best}), tables, settings)
+
+
+def _figure(file: Path, data: Distribution, fits: dict[str, MixtureFit | ModelFit]) -> Any:
+    from .. import plot
+    from ..plot._axes import literal
+
+    figure = new_figure(10, 7.5)
+    figure.suptitle(literal(file.name.encode(errors="replace").decode()))
+    axes = figure.subplots(3, 2, height_ratios=(2, 1, 1))
+    for (name, result), (top, middle, bottom) in zip(fits.items(), axes.T, strict=True):
+        plot.fit(data, result, log=True, ax=top).set_title(name)
+        plot.residuals(data, result, ax=middle)
+        plot.loss(result, ax=bottom)
+    return figure

@@ -1,0 +1,20 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from ._evolution import abundances, invasion_table, stable_region
+from ._fits import fit, loss, residuals
+from ._reputation import histogram, image, maps
+from ._sweeps import sweep_heatmap, sweep_lines
+
+__all__ = [
+    "abundances",
+    "fit",
+    "histogram",
+    "image",
+    "invasion_table",
+    "loss",
+    "maps",
+    "residuals",
+    "stable_region",
+    "sweep_heatmap",
+    "sweep_lines",
+]

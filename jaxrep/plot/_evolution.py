@@ -1,0 +1,80 @@
+"""Who invades whom, and who prevails."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+
+from .._evolution.fixation import Fixation
+from .._evolution.invasion import invasion_fitness, stable_range
+from .._model.model import Model
+from .._model.norm import SECOND_ORDER_NORMS, as_norm
+from ._axes import labels_for, or_new
+
+_HIGHEST_RATIO = 100.0
+
+
+def invasion_table(
+    model: Model,
+    *,
+    benefit: Any,
+    cost: Any = 1.0,
+    residents: Any = SECOND_ORDER_NORMS,
+    mutants: Any = SECOND_ORDER_NORMS,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each mutant's advantage among each resident, marked + if it invades and = if neutral.
+
+    `model` gives the noise. Its own norm is not used.
+    """
+    residents, mutants = ([as_norm(norm) for norm in norms] for norms in (residents, mutants))
+    fitness = np.array(
+        [
+            invasion_fitness(model.replace(norm=norm), mutants, benefit=benefit, cost=cost)
+            for norm in residents
+        ]
+    )
+    ax = or_new(ax)
+    picture = ax.imshow(fitness, cmap="coolwarm", norm=CenteredNorm())
+    for (row, column), value in np.ndenumerate(fitness):
+        mark = "+" if value > 0 else "=" if value == 0 else "" if value < 0 else "?"
+        ax.text(column, row, mark, ha="center", va="center", fontsize="small")
+    ax.set_xticks(range(len(mutants)), [norm.name for norm in mutants], rotation=90)
+    ax.set_yticks(range(len(residents)), [norm.name for norm in residents])
+    ax.set(xlabel="mutant (+ invades, = neutral)", ylabel="resident")
+    ax.figure.colorbar(picture, ax=ax, label="mutant's payoff - resident's", shrink=0.8)
+    return ax
+
+
+def stable_region(
+    model: Model, mutants: Any = None, *, e2: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The region of `e2` and b/c, up to 100, in which the model's norm resists `mutants`."""
+    e2 = np.geomspace(0.005, 0.3, 30) if e2 is None else np.sort(e2)
+    ranges = [tuple(stable_range(model.replace(e2=rate), mutants)) for rate in e2]
+    low, high = np.clip(ranges, 1, 2 * _HIGHEST_RATIO).T
+    stable = low < high
+    label = model.norm.name + ("" if stable.any() else " (nowhere)")
+    ax = or_new(ax)
+    band = ax.fill_between(e2, low, high, where=stable, interpolate=True, label=label)
+    # Where several regions share the axes, a wide one lies behind and is paler.
+    share = np.log(np.maximum(high / low, 1)).mean() / np.log(2 * _HIGHEST_RATIO)
+    band.set(zorder=1 - share, alpha=1 - 0.85 * np.nan_to_num(share))
+    ax.set(xscale="log", yscale="log", xlim=(e2[0], e2[-1]), ylim=(1, _HIGHEST_RATIO))
+    ax.set(xlabel="assessment error e2", ylabel="b/c")
+    ax.legend(title="stable", frameon=False)
+    return ax
+
+
+def abundances(result: Any, *, names: Any = None, ax: Axes | None = None) -> Axes:
+    """The abundances from `fixation`, with bars of two standard errors and a line for drift."""
+    if not isinstance(result, Fixation) or result.abundance.ndim > 1:
+        raise ValueError("result must be one result of fixation")
+    labels = labels_for(names, result.names)
+    ax = or_new(ax)
+    errors = 2 * np.asarray(result.abundance_stderr)
+    ax.bar(range(len(labels)), result.abundance, yerr=errors, tick_label=labels, capsize=4)
+    ax.axhline(1 / len(labels), color="0.4", linestyle=":")
+    ax.set(ylabel="abundance", ylim=(0, 1))
+    return ax

@@ -1,0 +1,130 @@
+"""Image matrices, distributions of goodness, and the maps that move it."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+
+from .._model.distribution import Distribution, as_image
+from .._model.mixture import Mixture
+from .._model.model import Model
+from .._model.norm import unstacked
+from .._model.scope import plain, require_second_order
+from .._simulation.run import Run
+from .._theory.chances import verdict_chances
+from ._axes import labels_for, literal, or_new
+
+_MAX_SHOWN = 1000
+_BAD_AND_GOOD = ListedColormap(["#f4f1ea", "#1f4e79"])
+_LINE_STYLES = ("-", "--", ":", "-.")
+
+
+def image(run: Any, *, names: Any = None, ax: Axes | None = None) -> Axes:
+    """An image matrix: a row for each observer, dark where it thinks well of the target.
+
+    Above `n = 1000`, evenly spaced individuals stand for the rest.
+
+    Args:
+        run: A `Run`, whose groups are marked, or a matrix `[observer, target]`.
+        names: A label for each group; by default its norm.
+        ax: Where to draw.
+    """
+    if isinstance(run, Run):
+        if run.valid.ndim or not run.valid:
+            raise ValueError("image takes one valid run, with no batch axes")
+        n = int(run.model.n)
+        shown = np.arange(0, n, -(-n // _MAX_SHOWN))
+        matrix = (np.asarray(run.state.packed[shown])[:, shown // 32] >> shown % 32).T & 1
+    else:
+        matrix = np.asarray(as_image("run", run)[0])
+        if matrix.ndim > 2:
+            raise ValueError(f"image takes one matrix, got shape {matrix.shape}")
+        n = len(matrix)
+        matrix = matrix[:: -(-n // _MAX_SHOWN), :: -(-n // _MAX_SHOWN)]
+    ax = or_new(ax)
+    ax.imshow(
+        matrix, cmap=_BAD_AND_GOOD, vmin=0, vmax=1, extent=(0, n, n, 0), interpolation_stage="rgba"
+    )
+    ax.set(xlabel="target", ylabel="observer")
+    if isinstance(run, Run) and run.model.counts is not None:
+        _mark_groups(ax, run.model, names)
+    return ax
+
+
+def _mark_groups(ax: Axes, model: Model, names: Any) -> None:
+    counts = np.asarray(model.counts)
+    labels = np.array(labels_for(names, [norm.name for norm in unstacked(model.norm)]))[counts > 0]
+    counts = counts[counts > 0]
+    for border in np.cumsum(counts)[:-1]:
+        ax.axhline(border, color="C1")
+        ax.axvline(border, color="C1")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks(np.cumsum(counts) - counts / 2, labels)
+
+
+def one_distribution(name: str, value: Any) -> Distribution:
+    if not isinstance(value, Distribution) or value.mass.ndim > 1:
+        raise ValueError(f"{name} must be one Distribution; index it if it has batch axes")
+    return value
+
+
+def histogram(
+    data: Any,
+    theory: Any = None,
+    *,
+    label: str = "simulation",
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of goodness, filled, with theory as lines.
+
+    Args:
+        data: A `Distribution`.
+        theory: A `Distribution` or `Mixture`, or a dictionary of them by label.
+        label: The legend's name for `data`.
+        log: Use a logarithmic axis, which shows the light classes.
+        ax: Where to draw.
+    """
+    data = one_distribution("data", data)
+    curves = theory if isinstance(theory, dict) else {} if theory is None else {"theory": theory}
+    n, density = len(data.p) - 1, np.asarray(data.density)
+    ax = or_new(ax)
+    ax.stairs(density, (np.arange(n + 2) - 0.5) / n, fill=True, color="0.78", label=literal(label))
+    for place, (name, curve) in enumerate(curves.items()):
+        curve = curve.binned(n) if isinstance(curve, Mixture) else one_distribution("theory", curve)
+        curve = curve.binned(min(n, len(curve.p) - 1))
+        style = _LINE_STYLES[place % len(_LINE_STYLES)]
+        ax.plot(curve.p, curve.density, style, linewidth=1.2, label=literal(name))
+    ax.set(xlabel="goodness", ylabel="density", xlim=(-0.5 / n, 1 + 0.5 / n))
+    if log:
+        ax.set(yscale="log", ylim=(density.max() * 1e-4, density.max() * 2))
+    if curves:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def maps(model: Model, *, steps: int = 8, ax: Axes | None = None) -> Axes:
+    """A donor's mean goodness against its recipient's, after cooperation and after defection.
+
+    Where one map is constant, a cobweb of `steps` steps follows the other through the classes.
+    """
+    model = plain(model)
+    require_second_order(model, "maps")
+    ends = np.asarray(verdict_chances(model))[1, :, :, 0]
+    ax = or_new(ax)
+    ax.plot([0, 1], [0, 1], color="0.8", linewidth=1)
+    ax.plot([0, 1], ends[1], color="C0", label="C-map")
+    ax.plot([0, 1], ends[0], "--", color="C3", label="D-map")
+    constant = ends[:, 0] == ends[:, 1]
+    if constant.sum() == 1:
+        means = [ends[constant][0, 0]]
+        for _ in range(steps):
+            means.append(np.interp(means[-1], [0, 1], ends[~constant][0]))
+        path = np.repeat(means, 2)
+        ax.plot(path[:-1], path[1:], color="0.2", linewidth=0.8, label="classes")
+        ax.plot(means, means, ".", color="0.2")
+    ax.set(xlabel="recipient's goodness", ylabel="donor's new goodness", xlim=(0, 1), ylim=(0, 1))
+    ax.set_aspect("equal")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
