@@ -1,7 +1,10 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
+os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -10,3 +13,10 @@ settings.load_profile("quick")
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Each compiled program holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -47,6 +47,9 @@ def admirers_in_sheet(sheet: Sheet) -> np.ndarray:
     start = next((place for place, row in enumerate(sheet.rows) if _holds_opinions(row)), None)
     if start is None:
         raise ValueError("no row holds the opinions of an image: 0/1, -1/+1 or G/B")
+    below = [row[0] for row in sheet.rows[start + 1 :]]
+    if not sheet.rows[start][0] and len(set(below)) == len(below) > 2:
+        start += 1  # an empty corner over row labels: these are column labels, even B and G
     rows = sheet.rows[start:]
     margin = min(len(row) - len(_filled(row)) for row in rows)
     width = usual_width(rows) - margin

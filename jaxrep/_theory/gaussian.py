@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, Int32
 SPLINE_VARIANCE = 1 / 3
 # So narrow that a neighbour's weight is exp(-50).
 _POINT_VARIANCE = 0.01
+# From here up, sampling changes the variance by less than float64 can show.
+_RESOLVED_VARIANCE = 2.5
 _REACH_IN_DEVIATIONS = 8
 # No goodness varies by more than 1 / (4 n). The margin keeps a range that ends here from closing.
 MAX_SPREAD = 0.26
@@ -33,10 +35,15 @@ def spline(
 def _band(spread: Array, n: int | float, cells: int) -> tuple[int, Array]:
     """The weights at offsets `-reach .. reach` that bring a spline's variance to `spread / n`."""
     reach = math.ceil(_REACH_IN_DEVIATIONS * cells * math.sqrt(MAX_SPREAD / n))
-    variance = jnp.maximum(spread * (cells**2 / n) - SPLINE_VARIANCE, _POINT_VARIANCE)
+    variance = spread[..., None] * (cells**2 / n) - SPLINE_VARIANCE
     offsets = jnp.arange(-reach, reach + 1, dtype=spread.dtype)
-    weights = jnp.exp(offsets**2 * (-0.5 / variance[..., None]))
-    return reach, weights / weights.sum(axis=-1, keepdims=True)
+    weights = jnp.exp(offsets**2 * (-0.5 / jnp.maximum(variance, _POINT_VARIANCE)))
+    weights /= weights.sum(axis=-1, keepdims=True)
+    # Sampling a Gaussian narrower than a cell loses variance, which a step of diffusion restores.
+    lost = variance - (weights * offsets**2).sum(axis=-1, keepdims=True)
+    lost = jnp.where((variance > 0) & (variance < _RESOLVED_VARIANCE), lost, 0)
+    neighbours = jnp.roll(weights, 1, axis=-1) + jnp.roll(weights, -1, axis=-1)
+    return reach, weights + lost * (neighbours / 2 - weights)
 
 
 def _absorbed(first: Array, weights: Array, cells: int) -> Float[Array, "rows nodes"]:

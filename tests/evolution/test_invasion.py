@@ -1,0 +1,94 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+from oracles import agrees, finite_difference, keys
+
+import jaxrep
+from jaxrep import SECOND_ORDER_NORMS, Model, Norm, invasion, invasion_fitness, stable_range
+
+SS = Model("SS", n=math.inf, e1=0, e2=0.1)
+
+
+@pytest.mark.parametrize(("e2", "low", "high"), [(0.1, 1.91975, 4.37559), (0.01, 1.06327, 26.0714)])
+def test_the_stable_range_of_simple_standing(e2, low, high):
+    stable = stable_range(SS.replace(e2=e2))
+    np.testing.assert_allclose(tuple(stable), (low, high), rtol=4e-6)
+    assert SECOND_ORDER_NORMS[stable.low_mutant] == "GGBB"
+    assert SECOND_ORDER_NORMS[stable.high_mutant] == "GGGG"
+    assert not stable.empty and stable.neutral.tolist() == [x == "GGBG" for x in SECOND_ORDER_NORMS]
+
+
+def test_stern_judging_is_never_stable():
+    for e1 in (0, 0.1):
+        for e2 in (0.001, 0.01, 0.1, 0.4):
+            assert stable_range(SS.replace(norm="SJ", e1=e1, e2=e2)).empty
+    assert invasion_fitness(SS.replace(norm="SJ"), "SC", benefit=3) == 0
+
+
+def test_a_narrow_range_survives_float32():
+    shunning = {"norm": "SH", "e2": 0.01}
+    single = tuple(stable_range(SS.replace(**shunning)))
+    with jax.enable_x64(True):
+        double = tuple(map(float, stable_range(SS.replace(**shunning))))
+    assert double[0] < double[1]
+    np.testing.assert_allclose(single, double, rtol=1e-5)
+    with pytest.warns(jaxrep.AccuracyWarning, match="traced in float32"):
+        jax.eval_shape(stable_range, SS)
+
+
+def test_many_solves_in_a_row_do_not_deadlock():
+    """Batched LAPACK calls can fill jaxlib's thread pool and then wait on it."""
+    highs = [stable_range(SS.replace(e2=e2)).high for e2 in np.linspace(0.01, 0.1, 60)]
+    assert (np.diff(highs) < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("resident", "mutant"),
+    [
+        ("SS", "SC"),
+        ("SS", "ALLD"),
+        ("SH", "SJ"),
+        ("SS", Norm([[0.7, 0.1], [0.4, 0.95]], [0.2, 0.9])),
+        ("L1", "ALLC"),
+        ("L5", "ALLD"),
+    ],
+)
+def test_rates_agree_with_a_simulation_with_few_mutants(resident, mutant):
+    n, few = 640, 4
+    model = Model(resident, n=n, e1=0.05, e2=0.1)
+    mixed = model.replace(norm=[resident, mutant], counts=[n - few, few])
+    runs = jax.vmap(lambda key: jaxrep.simulate(mixed, key, time=400, burn_in=50))(keys(12))
+    rates, expected = np.asarray(runs.group_cooperation), np.asarray(invasion(model, mutant))
+    # Theory has no mutants among the partners; that may move a rate by their share.
+    allowed = np.clip(rates.mean(axis=0), expected - few / n, expected + few / n)
+    assert agrees(rates.reshape(12, 4)[:, :3], allowed.ravel()[:3])
+    assert not agrees(rates.reshape(12, 4)[:, :3], allowed.ravel()[:3] + 0.02)
+
+
+def test_the_rate_among_mutants_that_follow_the_residents_norm():
+    rates = invasion(SS.replace(e1=0.1), "SS")
+    expected = 0.1 + 0.8 * jaxrep.closed_form(SS.replace(e1=0.1)).mean
+    np.testing.assert_allclose(rates, np.full((2, 2), expected), rtol=1e-6)
+
+
+def test_gradients(float64):
+    def low(x):
+        return stable_range(SS.replace(e1=x[0], e2=x[1]), ["SC", "ALLD"]).low
+
+    def fitness(table):
+        return invasion_fitness(SS, Norm(table), benefit=3)
+
+    for function, point in ((low, [0.05, 0.1]), (fitness, [[0.7, 0.1], [0.4, 0.95]])):
+        gradient = jax.grad(function)(np.array(point))
+        np.testing.assert_allclose(gradient, finite_difference(function, point), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "mutant", "message"),
+    [({"norm": "L1"}, "SS", "use fixation"), ({}, "L1", "use fixation"), ({"e2": 0}, "SC", "e2")],
+)
+def test_refusals(changes, mutant, message):
+    with pytest.raises(ValueError, match=message):
+        invasion(SS.replace(**changes), mutant)

@@ -1,0 +1,96 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from oracles import keys
+
+from jaxrep import AccuracyWarning, Mixture, Model, closed_form, compare, fit_mixture, simulate
+
+PAPER = Model("SS", n=500, e1=0.1, e2=0.1)
+TRUTH = Mixture([0.6, 0.3, 0.1], [0.8, 0.25, 0.5], [0.002, 0.001, 0.003])
+
+
+def assert_recovers(model, classes, seed):
+    run = simulate(model, jax.random.key(seed), time=1100, burn_in=100)
+    fit, theory = fit_mixture(run.histogram), closed_form(model)
+    assert fit.converged
+    assert (np.diff(fit.mixture.weights) <= 0).all()
+    ours, theirs = (np.array(jax.tree.leaves(m)) for m in (fit.mixture, theory))
+    for weight, mean, variance in theirs.T[:classes]:
+        found = ours[:, np.argmin(np.abs(ours[1, :classes] - mean))]
+        assert found[0] == pytest.approx(weight, abs=0.01), seed
+        assert found[1] == pytest.approx(mean, abs=0.003), seed
+        assert found[2] == pytest.approx(variance, rel=0.15), seed
+    return fit
+
+
+@pytest.mark.parametrize(("norm", "classes"), [("SS", 4), ("SH", 2), ("SC", 2), ("SJ", 1)])
+def test_blind_fits_on_twenty_seeds(norm, classes):
+    for seed in range(20):
+        fit = assert_recovers(PAPER.replace(norm=norm), classes, seed)
+        assert norm in ("SS", "SH") or len(fit.mixture.weights) == classes
+
+
+@pytest.mark.parametrize(
+    ("changes", "classes"),
+    [
+        ({"e1": 0.2}, 4),
+        ({"e1": 0.05, "e2": 0.15}, 4),
+        ({"norm": "SH", "e1": 0.25, "e2": 0.15}, 2),
+        ({"norm": "SC", "e1": 0.3, "e2": 0.3}, 2),
+        ({"norm": "GBGG"}, 2),
+        ({"n": 1000, "e2": 0.07}, 4),
+    ],
+)
+def test_blind_fits_at_other_settings(changes, classes):
+    for seed in range(3):
+        assert_recovers(PAPER.replace(**changes), classes, seed)
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.03), optax.lbfgs()])
+def test_any_optimizer_refines_a_start(optimizer):
+    start = Mixture([0.4, 0.3, 0.3], [0.78, 0.27, 0.52], [0.002] * 3)
+    fit = fit_mixture(TRUTH.binned(100), init=start, optimizer=optimizer, max_steps=5000)
+    assert fit.converged and fit.losses[-1] < fit.losses[0] / 100
+    np.testing.assert_allclose(fit.mixture.weights, TRUTH.weights, atol=1e-3)
+    np.testing.assert_allclose(fit.mixture.means, TRUTH.means, atol=1e-3)
+    np.testing.assert_allclose(fit.distribution.mass, TRUTH.binned(100).mass, atol=1e-4)
+
+
+def test_non_convergence_is_reported():
+    with pytest.warns(AccuracyWarning, match="did not converge"):
+        fit = fit_mixture(TRUTH.binned(100), components=3, optimizer=optax.sgd(1e-9), max_steps=20)
+    assert not fit.converged
+
+
+def test_jit_and_vmap():
+    def fit(key):
+        run = simulate(PAPER.replace(norm="SC", n=100), key, time=300, burn_in=50)
+        return fit_mixture(run.histogram, components=2).mixture
+
+    means = jnp.sort(jax.jit(jax.vmap(fit))(keys(3)).means)
+    np.testing.assert_allclose(means, [[0.1, 0.9]] * 3, atol=4 * 0.03 / np.sqrt(250 * 100 / 6))
+
+
+def test_compare_matches_by_position_and_marks_overlap():
+    other = Mixture([0.5, 0.2, 0.2, 0.1], [0.25, 0.8, 0.82, 0.02], [0.001, 0.002, 0.002, 1e-4])
+    table = compare(TRUTH, other).table
+    np.testing.assert_allclose(table.mean_a, [0.8, 0.25, np.nan, 0.5, np.nan], rtol=1e-6)
+    np.testing.assert_allclose(table.mean_b, [0.8, 0.25, 0.82, np.nan, 0.02], rtol=1e-6)
+    assert table.resolved.tolist() == [False, True, False, True, True]
+    assert "overlaps" in str(compare(TRUTH, other))
+
+
+@pytest.mark.parametrize(
+    ("histogram", "options", "message"),
+    [
+        (np.ones(5), {}, "must be a Distribution"),
+        (TRUTH.binned(100), {"components": 0}, "components must be"),
+        (TRUTH.binned(100), {"components": 2, "init": TRUTH}, "init has 3"),
+        (TRUTH.binned(100), {"optimizer": "adam"}, "optax"),
+    ],
+)
+def test_refusals(histogram, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit_mixture(histogram, **options)

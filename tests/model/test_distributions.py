@@ -1,0 +1,81 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import FALSE_ALARM
+from scipy import stats
+
+from jaxrep import Distribution, Mixture, total_variation
+
+MIXTURE = Mixture([0.7, 0.3], [0.8, 0.3], [0.001, 0.004])
+
+
+def mixture_cdf(p):
+    return 0.7 * stats.norm.cdf(p, 0.8, 0.001**0.5) + 0.3 * stats.norm.cdf(p, 0.3, 0.004**0.5)
+
+
+def test_constructors_agree_and_an_image_is_read_by_columns():
+    image = np.array([[1, 1, 0], [1, 0, 0], [1, 0, 0]])
+    for data in (
+        Distribution.from_image(image),
+        Distribution.from_samples([1, 1 / 3, 0], 3),
+        Distribution.from_counts([1, 1, 0, 1]),
+    ):
+        np.testing.assert_allclose(data.mass, [1 / 3, 1 / 3, 0, 1 / 3])
+        np.testing.assert_allclose(data.density, [1, 1, 0, 1])
+        assert data.samples == 3
+        assert float(data.variance) == pytest.approx(np.var([1, 1 / 3, 0]))
+
+
+def test_properties_respect_batch_axes():
+    counts = np.random.default_rng(0).integers(1, 9, (2, 3, 5))
+    batch, one = Distribution.from_counts(counts), Distribution.from_counts(counts[1, 2])
+    for read in (lambda d: d.mean, lambda d: d.variance, lambda d: d.binned(2).mass):
+        np.testing.assert_allclose(read(batch)[1, 2], read(one), rtol=1e-6)
+    np.testing.assert_array_equal(batch[1, 2].mass, one.mass)
+
+
+@given(st.sampled_from([2, 7, 30]), st.sampled_from([1, 7, 64]), st.integers(0, 999))
+def test_binning_keeps_the_mass_and_nearly_the_mean(cells, n, seed):
+    data = Distribution(np.random.default_rng(seed).dirichlet(np.full(cells + 1, 0.3)))
+    binned = data.binned(n)
+    assert float(binned.mass.sum()) == pytest.approx(1, abs=1e-5)
+    assert binned.mass.min() >= 0
+    assert abs(binned.mean - data.mean) <= 0.5 / n + 0.2 / cells
+
+
+def test_mixture_against_scipy():
+    edges = np.r_[-np.inf, (np.arange(50) + 0.5) / 50, np.inf]
+    np.testing.assert_allclose(MIXTURE.binned(50).mass, np.diff(mixture_cdf(edges)), atol=1e-6)
+    p = np.linspace(0.1, 0.9, 9)
+    slope = (mixture_cdf(p + 1e-6) - mixture_cdf(p - 1e-6)) / 2e-6
+    np.testing.assert_allclose(MIXTURE.pdf(p), slope, rtol=1e-4, atol=1e-7)
+    draws = MIXTURE.sample(jax.random.key(0), (100_000,))
+    assert stats.kstest(draws, mixture_cdf).pvalue > FALSE_ALARM
+    assert stats.kstest(draws + 0.002, mixture_cdf).pvalue < FALSE_ALARM
+
+
+def test_total_variation():
+    a, b = Distribution([0.5, 0.5, 0]), Distribution([0, 0.75, 0.25])
+    assert total_variation(a, b) == total_variation(b, a) == 0.5
+    assert total_variation(Mixture([0.5, 0.5], [0, 0.5], [0, 0]), a) == 0
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Distribution([1, 1]), "sum to 1"),
+        (lambda: Distribution.from_counts([0, 0]), "all zero"),
+        (lambda: Distribution.from_counts([2, -1]), "counts must be in"),
+        (lambda: Distribution.from_samples([1.5], 4), "goodness must be in"),
+        (lambda: Distribution.from_image([[1, -1], [1, 1]]), "only 0"),
+        (lambda: Distribution.from_image(np.ones((2, 3))), "square"),
+        (lambda: Mixture([1], [0.5], [-1]), "variances must be in"),
+        (lambda: Mixture([0.5], [0.5], [1]), "sum to 1"),
+        (lambda: total_variation(MIXTURE, MIXTURE), "binned"),
+    ],
+)
+def test_refusals(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

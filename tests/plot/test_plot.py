@@ -1,0 +1,58 @@
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from sweep_worker import small_sweep
+
+import jaxrep
+from jaxrep import Model, plot
+
+MODEL = Model("SS", n=12, e1=0.1, e2=0.1)
+
+
+@pytest.fixture
+def ax():
+    axes = Figure().subplots()
+    yield axes
+    axes.figure.draw_without_rendering()
+
+
+def test_an_image_is_observer_by_target_with_its_groups(ax):
+    model = MODEL.replace(n=40, norm=["SS", "SJ", "ALLD"], counts=[30, 0, 10])
+    run = jaxrep.simulate(model, jax.random.key(0), time=5)
+    assert plot.image(run, names=[r"$\nonsense$", "b", "c"], ax=ax) is ax
+    np.testing.assert_array_equal(ax.images[0].get_array(), run.image)
+    assert ax.get_xticks().tolist() == [15, 35]
+
+
+def test_labels_stay_text(ax):
+    data = jaxrep.Distribution([0.25, 0.75])
+    plot.histogram(data, {"_hidden": data, r"$\nonsense$": data}, ax=ax)
+    labels = [text.get_text().strip() for text in ax.get_legend().get_texts()]
+    assert labels == ["simulation", "_hidden", r"\$\nonsense\$"]
+
+
+def test_the_cobweb_visits_the_classes(ax):
+    plot.maps(MODEL, steps=3, ax=ax)
+    np.testing.assert_allclose(ax.lines[-1].get_xdata(), [0.9, 0.18, 0.756, 0.2952], rtol=1e-6)
+
+
+@pytest.mark.parametrize("variable", ["mean_goodness", "cooperation"])
+def test_lines_put_each_cells_theory_on_its_own_points(ax, variable):
+    dataset = small_sweep(time=2000, replicates=8).isel(e2=[2, 0, 1])
+    plot.sweep_lines(dataset, "e2", variable=variable, theory=MODEL, ax=ax)
+    points = [container.lines[0] for container in ax.containers]
+    theory = [line for line in ax.lines if line not in points][:3]
+    expected = dataset[variable].mean("replicate").sortby("e2")
+    np.testing.assert_allclose(np.array([line.get_ydata() for line in points], float), expected)
+    np.testing.assert_allclose([line.get_ydata() for line in theory], expected, atol=0.01)
+
+
+def test_heatmap_orientation_and_refusals(ax):
+    dataset = small_sweep().isel(e2=[0, 1])
+    plot.sweep_heatmap(dataset, "norm", "e2", theory=MODEL, ax=ax)
+    np.testing.assert_allclose(ax.images[0].get_array(), dataset.mean_goodness.mean("replicate").T)
+    with pytest.raises(ValueError, match="its e1 differs"):
+        plot.sweep_heatmap(dataset, "norm", "e2", theory=MODEL.replace(e1=0.2), ax=ax)
+    with pytest.raises(ValueError, match="axes must be"):
+        plot.sweep_lines(dataset, "e1", ax=ax)
