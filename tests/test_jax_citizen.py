@@ -17,7 +17,7 @@ MODEL = Model("SS", n=60, e1=0.1, e2=0.1)
 ROUTES = {
     "simulate": lambda model: simulate(model, KEY, time=5).histogram.mean,
     "simulate_counts": lambda model: jaxrep.simulate_counts(model, KEY, time=5).histogram.mean,
-    "closed_form": lambda model: closed_form(model).mean,
+    "closed_form": lambda model: closed_form(model, classes=100).mean,
     "exact": lambda model: equilibrium(model, Exact()).mean,
     "grid": lambda model: equilibrium(model, Grid(60)).mean,
     "evolve": lambda model: evolve(model, "good", 2.0, Grid(60)).mean,
@@ -58,8 +58,9 @@ def test_batches_bad_values_and_compilations(route, compilations):
 def test_other_counts_times_and_starts_do_not_recompile(compilations):
     model = MODEL.replace(norm=["L1", "SS"], counts=[30, 30])
     other = model.replace(norm=["L8", "ALLD"], counts=[60, 0])
-    simulate(model, KEY, time=5)
+    simulate(model, KEY, time=5), closed_form(MODEL)
     compilations.clear()
+    closed_form(MODEL.replace(norm="SC"))
     simulate(other, KEY, time=9, burn_in=2, start="random")
     assert not compilations
 
@@ -72,6 +73,7 @@ def test_a_feature_left_off_costs_nothing():
     assert work(MODEL) < 0.75 * work(MODEL.replace(observation=0.5, perception_error=0.1))
 
 
+@pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
 def test_a_traced_bad_value_has_a_nan_gradient():
     assert np.isnan(jax.grad(lambda e1: ROUTES["exact"](MODEL.replace(e1=e1)))(jnp.array(-0.1)))
 

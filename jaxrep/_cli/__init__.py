@@ -4,7 +4,7 @@ import functools
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 from tqdm import tqdm
@@ -21,10 +21,11 @@ for _command in (run, fit, invasion, fixation, sweep):
 
 
 @_app.callback(invoke_without_command=True)
-def _overview(context: typer.Context, version: bool = typer.Option(False, "--version")) -> None:
+def _overview(version: Annotated[bool, typer.Option("--version")] = False) -> None:
     """Indirect reciprocity under noisy, private assessment."""
-    if context.invoked_subcommand is None:
-        print(f"jaxrep {__version__}" if version else context.get_help())
+    if version:
+        print(f"jaxrep {__version__}")
+        raise typer.Exit
 
 
 def _say(kind: str, message: Any) -> None:
@@ -33,6 +34,7 @@ def _say(kind: str, message: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 for a failed read or write."""
+    arguments = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     say_once = functools.cache(_say)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say_once("warning", str(message))

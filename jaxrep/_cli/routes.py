@@ -36,7 +36,8 @@ class Routes:
     def of(model: Model, key: Any, time: int, burn_in: int, bar: tqdm) -> "Routes":
         state = "good" if burn_in == 0 else _in_stretches(model, key, "good", burn_in, bar).state
         run = _in_stretches(model, key, state, time - burn_in, bar)
-        results, left_out = {"simulation": run.histogram}, {}
+        results: dict[str, Any] = {"simulation": run.histogram}
+        left_out = {}
         for name, route in (
             _THEORY | {"fit": lambda _: fit_mixture(run.histogram).mixture}
         ).items():

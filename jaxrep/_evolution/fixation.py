@@ -185,33 +185,27 @@ def _abundance(log_rates: Array) -> Array:
 def _summarise(
     norms: Norm, games: Array, benefit: Array, cost: Array, selection: Array
 ) -> Fixation:
-    def estimate(games: Array) -> tuple:
-        rates = games[..., 1:, :, 1] / games[..., 1:, :, :].sum(axis=-1)
-        payoffs = benefit * rates[..., 1] - cost * rates[..., 0]
+    def estimate(games: Array) -> dict[str, Array]:
+        # The NaN at k = 0 is added last, so that it reaches no derivative.
+        present = games[..., 1:, :, :]
+        given, received = jnp.moveaxis(present[..., 1] / present.sum(axis=-1), -1, 0)
         payoffs, given, received = (
             jnp.pad(array, ((0, 0), (0, 0), (1, 0)), constant_values=jnp.nan)
-            for array in (payoffs, rates[..., 0], rates[..., 1])
+            for array in (benefit * received - cost * given, given, received)
         )
         log_probability = _log_fixation(payoffs, selection)
-        return (
-            jnp.exp(log_probability),
-            _abundance(log_probability),
-            log_probability,
-            payoffs,
-            given,
-            received,
-        )
+        return {
+            "probability": jnp.exp(log_probability),
+            "log_probability": log_probability,
+            "abundance": _abundance(log_probability),
+            "payoffs": payoffs,
+            "help_given": given,
+            "help_received": received,
+        }
 
-    probability, abundance, log_probability, *details = estimate(games.sum(axis=0))
-    left_out = jax.vmap(estimate)(games.sum(axis=0) - games)[:2]
-    errors = [lax.stop_gradient(values).std(axis=0) * (_BLOCKS - 1) ** 0.5 for values in left_out]
-    return Fixation(
-        probability,
-        errors[0],
-        log_probability,
-        abundance,
-        errors[1],
-        *details,
-        norms,
-        games,  # pyright: ignore[reportCallIssue]
-    )
+    left_out = lax.stop_gradient(jax.vmap(estimate)(games.sum(axis=0) - games))
+    errors = {
+        f"{name}_stderr": left_out[name].std(axis=0) * (_BLOCKS - 1) ** 0.5
+        for name in ("probability", "abundance")
+    }
+    return Fixation(**estimate(games.sum(axis=0)), **errors, norms=norms, _games=games)

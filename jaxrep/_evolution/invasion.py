@@ -162,7 +162,8 @@ def _solve_precisely(model: Model, mutants: Norm, solver: Any) -> tuple[Encounte
         return np.asarray(leaf, np.float64 if leaf.dtype.kind == "f" else None)
 
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        solved = jax.device_get(_solve(*jax.tree.map(widened, (model, mutants)), solver))
+        model, mutants = jax.tree.map(widened, (model, mutants))
+        solved = jax.device_get(_solve(model, mutants, solver))
     return jax.tree.map(jnp.asarray, solved)
 
 

@@ -31,7 +31,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         digits = {"weight": "{:.4f}", "mean": "{:.4f}", "variance": "{:.2e}"}
-        formats = {f"{name}_{side}": digits[name].format for name in digits for side in "ab"}
+        formats: dict[str, Any] = {
+            f"{name}_{side}": digits[name].format for name in digits for side in "ab"
+        }
         formats["resolved"] = lambda resolved: "yes" if resolved else "overlaps"
         return self.table.to_string(formatters=formats, na_rep="-")
 

@@ -41,7 +41,8 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
     if host.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be numeric, got {value!r}")
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(host.astype(jax.dtypes.canonicalize_dtype(dtype or host.dtype)))
+        # Unlike `jnp.asarray`, this compiles nothing for a new shape.
+        return jax.device_put(host.astype(jax.dtypes.canonicalize_dtype(dtype or host.dtype)))
 
 
 def as_float(name: str, value: Any) -> Array:

@@ -112,7 +112,8 @@ def _play_unit(model: Model, stream: Stream, admirers: Array) -> tuple[Array, Ar
         return done + length, admirers, first_write, helped + (action * taken).sum(dtype=jnp.int32)
 
     start = (jnp.int32(0), admirers, jnp.full(n, window, jnp.int32), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[0] < n, play_stretch, start)[1::2]
+    _, admirers, _, helped = lax.while_loop(lambda carry: carry[0] < n, play_stretch, start)
+    return admirers, helped
 
 
 @eqx.filter_jit

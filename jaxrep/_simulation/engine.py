@@ -90,7 +90,7 @@ def advance(
 
         admirers = jnp.zeros((units, groups, n), jnp.int32) if parts == 1 else None
         start = (about, jnp.zeros_like(draws.plan), jnp.zeros(units, jnp.int32), admirers)
-        return lax.fori_loop(*bounds, play_unit, start)
+        return lax.fori_loop(bounds[0], bounds[1], play_unit, start)
 
     def play_span(span: Array, carry: tuple) -> tuple:
         about, tally, series = carry

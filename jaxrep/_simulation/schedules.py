@@ -49,7 +49,7 @@ def by_steps(
     return about, actions, jnp.int32(length)
 
 
-def by_steps_in_one_kernel(*arguments: Any, **options: Any) -> tuple[Array, Array, Array]:
+def by_steps_in_one_kernel(*arguments: Any, **options: Any) -> Any:
     """`by_steps`, with a hint to XLA's CPU backend to compile the loop as one native function.
 
     Without it, a loop that touches over a kilobyte pays a dispatch for each operation of each

@@ -46,7 +46,7 @@ class Results:
         coordinates: dict[str, Any] = {**axes, "replicate": np.arange(self.cells.replicates)}
         grid, shape = tuple(coordinates), tuple(map(len, coordinates.values()))
         histogram = self.values["histogram"]
-        admirers = np.arange(histogram.shape[1])
+        admirers = np.arange(histogram.shape[-1])
         sizes = np.repeat([model.n for model in self.cells.models], self.cells.replicates)
         mean = np.array([(row * admirers).sum() for row in histogram]) / sizes
         variables = {name: (DIMENSIONS[name], array) for name, array in self.values.items()}

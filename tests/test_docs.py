@@ -1,0 +1,46 @@
+"""Every example in the README and the docs runs, and prints what its comments say."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxrep
+from jaxrep._cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.M | re.S)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxrep ")]
+
+
+@pytest.mark.parametrize("page", sorted(x for x in PAGES if blocks(x, "python") or commands(x)))
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "docs" / "samples", tmp_path / "docs" / "samples")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page, "exec"), namespace)
+        printed = capsys.readouterr().out.splitlines()
+        for promised in re.findall(r"# prints (.*)", block):
+            assert promised in printed
+    plt.close("all")
+    for arguments in commands(page):
+        assert main(arguments) == 0, capsys.readouterr().err
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"^::: jaxrep\.(\S+)", PAGES["api.md"], re.M))
+    assert listed == {*jaxrep.__all__, "plot"}

@@ -1,0 +1,89 @@
+"""The layers, and the public interface that releases must keep."""
+
+import ast
+import dataclasses
+import inspect
+from importlib.metadata import version
+from pathlib import Path
+
+import typer.main
+
+import jaxrep
+from jaxrep._cli import _app
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"_model"},
+    {"_simulation", "_theory"},
+    {"_fitting", "_evolution"},
+    {"_files"},
+    {"_sweep"},
+    {"plot"},
+    {"_cli"},
+]
+
+
+def imports(path):
+    """Each imported name, as the parts of its absolute path."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = node.module.split(".") if node.module else []
+            yield from ([*base, *module, alias.name] for alias in node.names)
+
+
+def test_imports_point_down():
+    height = {folder: place for place, layer in enumerate(LAYERS) for folder in layer}
+    for path in ROOT.glob("jaxrep/*/*.py"):
+        own = path.parent.name
+        for parts in imports(path):
+            if parts[0] == "jaxrep" and parts[1] not in (own, "__version__"):
+                assert height[parts[1]] < height[own], f"{path} imports {parts[1]}"
+
+
+def test_experiments_use_public_names_only():
+    for path in ROOT.glob("experiments/*.py"):
+        assert "jaxrep._" not in path.read_text(encoding="utf-8")
+        assert not any(part.startswith("_") for parts in imports(path) for part in parts)
+
+
+def test_nothing_is_public_by_accident():
+    for module, extra in ((jaxrep.plot, set()), (jaxrep, {"plot"})):
+        assert {name for name in vars(module) if name[0] != "_"} == {*module.__all__} | extra
+    assert jaxrep.__version__ == version("jaxrep")
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def public_interface():
+    lines = []
+    for module in (jaxrep, jaxrep.plot):
+        for name in module.__all__:
+            thing, label = getattr(module, name), f"{module.__name__}.{name}"
+            if not dataclasses.is_dataclass(thing):
+                lines.append(label + (signature(thing) if inspect.isfunction(thing) else ""))
+                continue
+            built_by_users = name in ("Norm", "Model", "Distribution", "Mixture", "Grid", "Exact")
+            lines.append(label + (signature(thing.__init__) if built_by_users else ""))
+            members = {field.name for field in dataclasses.fields(thing)} | vars(thing).keys()
+            for member in sorted(x for x in members if x[0] != "_"):
+                value = getattr(thing, member, None)
+                lines.append(f"{label}.{member}" + (signature(value) if callable(value) else ""))
+    for name, command in typer.main.get_command(_app).commands.items():
+        for option in command.params:
+            flags = " ".join(option.opts + option.secondary_opts)
+            lines.append(f"$ jaxrep {name} {flags} = {option.default}")
+    return lines
+
+
+def test_the_public_interface_is_the_pinned_one():
+    """Add a line for a new name. Changing or removing one breaks users' programs."""
+    pinned = Path(__file__).with_name("public_interface.txt").read_text().splitlines()
+    assert public_interface() == pinned
