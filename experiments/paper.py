@@ -19,6 +19,7 @@ def reputation_figure():
     for (norm, model), (top, bottom) in zip(MODELS.items(), axes.T, strict=True):
         plot.image(jaxrep.simulate(model.replace(n=100), KEY, time=100), ax=top).set_title(norm)
         plot.histogram(RUNS[norm].histogram, {"closed form": jaxrep.closed_form(model)}, ax=bottom)
+        bottom.get_legend().set_visible(norm == "SH")
     save(figure, "reputation")
 
 
@@ -37,6 +38,7 @@ def maps_figure():
     figure, axes = panels(1, 4, (12, 3.3))
     for (norm, model), ax in zip(MODELS.items(), axes, strict=True):
         plot.maps(model, ax=ax).set_title(norm)
+        ax.get_legend().set_visible(norm == "SH")
     save(figure, "maps")
 
 

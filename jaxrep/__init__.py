@@ -22,8 +22,9 @@ from ._simulation.simulate import simulate
 from ._sweep.sweep import sweep
 from ._theory.chances import cooperation
 from ._theory.closed_form import closed_form
-from ._theory.equilibrium import equilibrium, relaxation_time
+from ._theory.equilibrium import equilibrium
 from ._theory.evolve import evolve
+from ._theory.relaxation import relaxation_time
 from ._theory.solvers import Exact, Grid
 
 if _typing.TYPE_CHECKING:

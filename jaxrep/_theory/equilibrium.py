@@ -1,16 +1,15 @@
-"""The stationary state, its implicit derivatives, and how fast it is approached."""
+"""The stationary state and its implicit derivatives."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._model.checks import is_traced, nan_unless, warn
+from .._model.checks import is_traced, warn
 from .._model.distribution import Distribution
 from .._model.model import Model, model_is_valid
 from .linear import back_substitute, factorise, has_positive_determinant, solve_factorised
@@ -38,19 +37,6 @@ def equilibrium(model: Model, solver: Any = DEFAULT_SOLVER) -> Distribution:
     return result
 
 
-def relaxation_time(model: Model, solver: Any = DEFAULT_SOLVER) -> Float[Array, ""]:
-    """The time in which the slowest departure from equilibrium shrinks by a factor of e.
-
-    It is 1 over the spectral gap. Ten of them make a safe `burn_in`. JAX has the eigenvalue
-    routine for CPUs and GPUs only. It has first derivatives, but no higher ones.
-    """
-    model, solver = prepare(model, solver)
-    require_errors(model)
-    time = _relaxation_time(model, solver)
-    _report(jnp.isfinite(time))
-    return time
-
-
 def require_errors(model: Model) -> None:
     if not is_traced(model.e2) and float(model.e2) == 0:
         raise ValueError(
@@ -76,32 +62,8 @@ def _report(converged: Array) -> None:
 @eqx.filter_jit
 def _equilibrium(model: Model, solver: Solver) -> Distribution:
     dynamics = build(model, solver)
-    state, converged = _stationary(dynamics)
+    state, converged = stationary(dynamics)
     return as_distribution(dynamics, state, converged & has_equilibrium(model))
-
-
-@eqx.filter_jit
-def _relaxation_time(model: Model, solver: Solver) -> Array:
-    dynamics = build(model, solver)
-    state, converged = _stationary(dynamics)
-    # Subtracting 1 / size moves the conserved mass's eigenvalue from 0 to -1, and no other.
-    rate = _largest_real_part(dynamics.jacobian(state) - 1 / len(state))
-    return nan_unless(converged & has_equilibrium(model) & (rate < 0), -1 / rate)
-
-
-@jax.custom_jvp
-def _largest_real_part(matrix: Array) -> Array:
-    return jnp.linalg.eigvals(matrix).real.max()
-
-
-@_largest_real_part.defjvp
-def _largest_real_part_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """From one pair of eigenvectors. JAX's rule inverts them all, and they are nearly dependent."""
-    values, left, right = lax.linalg.eig(primals[0])
-    index = jnp.argmax(values.real)
-    left, right = left[:, index].conj(), right[:, index]
-    sensitivity = (jnp.outer(left, right) / (left * right).sum()).real
-    return values[index].real, (sensitivity * tangents[0]).sum()
 
 
 def _residual(dynamics: Dynamics, state: Array) -> Array:
@@ -131,7 +93,7 @@ def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Arra
     return lax.while_loop(unsettled, step, (0, state, jnp.asarray(jnp.inf, state.dtype)))[1]
 
 
-def _stationary(dynamics: Dynamics) -> tuple[Array, Array]:
+def stationary(dynamics: Dynamics) -> tuple[Array, Array]:
     frozen = lax.stop_gradient(dynamics)
     state = jnp.zeros(dynamics.layers * dynamics.nodes)
     tolerance = 2 * float(jnp.finfo(state.dtype).eps) ** 0.5
