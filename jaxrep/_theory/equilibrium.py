@@ -66,15 +66,18 @@ def _equilibrium(model: Model, solver: Solver) -> Distribution:
     return as_distribution(dynamics, state, converged & has_equilibrium(model))
 
 
-def _residual(dynamics: Dynamics, state: Array) -> Array:
-    """The drift, plus a pull toward mass 1 that makes the root unique."""
-    return dynamics.drift(state) + (1 - state.sum()) / len(state)
+def _residual(dynamics: Dynamics, state: Array, guess: Array) -> Array:
+    """The drift, plus a pull toward mass 1 that makes the root unique.
+
+    The pull has the shape of `guess`. Under L8, rounding error put into an empty tail would grow a
+    millionfold on its way out.
+    """
+    return dynamics.drift(state) + (1 - state.sum()) * guess
 
 
-def _factorised(dynamics: Dynamics, state: Array, damping: Any = 0) -> tuple:
+def _factorised(dynamics: Dynamics, guess: Array, damping: Any = 0) -> tuple:
     """The LU factors of `damping` minus the residual's Jacobian."""
-    size = len(state)
-    return factorise(damping * jnp.eye(size) + 1 / size - dynamics.jacobian(state).T)
+    return factorise(damping * jnp.eye(len(guess)) + guess[:, None] - dynamics.jacobian(guess).T)
 
 
 def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Array:
@@ -82,7 +85,7 @@ def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Arra
 
     def step(carry: tuple) -> tuple:
         count, state, _ = carry
-        residual = _residual(dynamics, state)
+        residual = _residual(dynamics, state, state)
         change = back_substitute(_factorised(dynamics, state, jnp.abs(residual).sum()), residual)
         moved = jnp.maximum(state + change, 0)
         return count + 1, moved / moved.sum(), jnp.abs(change).sum()
@@ -96,16 +99,20 @@ def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Arra
 def stationary(dynamics: Dynamics) -> tuple[Array, Array]:
     frozen = lax.stop_gradient(dynamics)
     state = jnp.zeros(dynamics.layers * dynamics.nodes)
-    tolerance = 2 * float(jnp.finfo(state.dtype).eps) ** 0.5
+    guess = uniform = state + 1 / len(state)
+    rounding = float(jnp.finfo(state.dtype).eps)
+    tolerance = 2 * rounding**0.5
     if dynamics.layers == 2:
-        state = _follow_dynamics(frozen, state.at[-1].set(1), tolerance / 4)
-    factors = _factorised(frozen, state)
+        state = guess = _follow_dynamics(frozen, state.at[-1].set(1), tolerance / 4)
+    factors = _factorised(frozen, guess)
 
     # One Newton step solves a linear chain. The next refines it, and its size measures the error.
-    state += back_substitute(factors, _residual(frozen, state))
-    correction = back_substitute(factors, _residual(frozen, state))
+    state += back_substitute(factors, _residual(frozen, state, guess))
+    correction = back_substitute(factors, _residual(frozen, state, guess))
     # A negative determinant marks a saddle, which the dynamics would leave.
     converged = (jnp.abs(correction).sum() < tolerance) & has_positive_determinant(factors)
+    # Where the dynamics magnify rounding this much, a small correction proves nothing.
+    converged &= rounding * jnp.abs(back_substitute(factors, uniform)).sum() < 0.1
     # A last pass through the kernel replaces rounding noise in the tails by their true decay.
     state = jnp.maximum(state + correction, 0)
     state += frozen.drift(state)
@@ -113,5 +120,7 @@ def stationary(dynamics: Dynamics) -> tuple[Array, Array]:
     def solve_tangent(linearised: Callable, target: Array) -> Array:
         return solve_factorised(lambda x: -linearised(x), factors, -target)
 
-    root = lax.custom_root(lambda x: _residual(dynamics, x), state, lambda _, x: x, solve_tangent)
+    root = lax.custom_root(
+        lambda x: _residual(dynamics, x, guess), state, lambda _, x: x, solve_tangent
+    )
     return root, converged

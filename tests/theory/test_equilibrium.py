@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from oracles import brute_force, count_kernel, stationary
 
 import jaxrep
-from jaxrep import Exact, Grid, Model, Norm, closed_form, equilibrium, total_variation
+from jaxrep import Exact, Grid, Model, Norm, closed_form, equilibrium, evolve, total_variation
 
 PAPER = Model("SS", n=500, e1=0.1, e2=0.1)
 quiet = pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
@@ -121,6 +121,19 @@ def test_relaxation_time_against_numpy_and_a_closed_form(float64):
 
     expected = jax.value_and_grad(lambda e2: 1 / (1 - 0.8 * (1 - 2 * e2)))(0.15)
     np.testing.assert_allclose(jax.value_and_grad(ours)(0.15), expected, rtol=1e-8)
+
+
+@quiet
+def test_an_ill_conditioned_equilibrium_is_right_or_nan():
+    """Under L8 with few errors, a trace of mass near p = 1 grows enormously before it decays."""
+    mild, severe = (Model("L8", n=100, e1=rate, e2=rate) for rate in (0.01, 0.002))
+    assert total_variation(equilibrium(mild), evolve(mild, "good", 300.0)) < 1e-4
+    assert not equilibrium(severe).converged
+
+
+def test_a_spectral_gap_lost_in_rounding_is_nan():
+    with pytest.warns(jaxrep.AccuracyWarning, match="lost in rounding"):
+        assert np.isnan(jaxrep.relaxation_time(Model("SH", n=300, e1=0, e2=0.01), Exact()))
 
 
 def test_a_failed_solve_says_so():
