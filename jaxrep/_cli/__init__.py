@@ -12,6 +12,7 @@ from tqdm import tqdm
 from .. import __version__
 from .evolution import fixation, invasion
 from .fit import fit
+from .options import repeat_norm_options
 from .run import run
 from .sweep import sweep
 
@@ -35,6 +36,7 @@ def _say(kind: str, message: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 for a failed read or write."""
     arguments = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    arguments = repeat_norm_options(arguments)
     say_once = functools.cache(_say)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say_once("warning", str(message))

@@ -9,13 +9,12 @@ from typer import Option
 from .._evolution.fixation import fixation as simulate_fixation
 from .._evolution.invasion import default_mutants, invasion_fitness, stable_range
 from .._model.model import Model
-from .._model.norm import SECOND_ORDER_NORMS, Norm
+from .._model.norm import SECOND_ORDER_NORMS
 from . import options as o
 from .output import make_folder, new_figure, save, settings_of, show
 
 
 def invasion(
-    more_norms: o.MoreNorms = None,
     norm: o.Norms = None,
     mutant: Annotated[list[str] | None, Option(help="By default all that theory covers.")] = None,
     n: Annotated[int, Option(help="The population, for third-order residents.")] = 500,
@@ -33,7 +32,7 @@ def invasion(
 
     from .. import plot
 
-    residents = o.norm_names(norm, more_norms) or o.norm_names(list(SECOND_ORDER_NORMS))
+    residents = o.norm_names(norm) or o.norm_names(SECOND_ORDER_NORMS)
     shared = Model(
         residents[0],
         n=n,
@@ -45,7 +44,7 @@ def invasion(
     )
     models = {name: shared.replace(norm=name) for name in residents}
     covered = min(map(default_mutants, models.values()), key=len)
-    mutants = o.norm_names(mutant) or [Norm.named(name).name for name in covered]
+    mutants = o.norm_names(mutant) or o.norm_names(covered)
     # Refuses a bad game or mutant before the bar appears.
     invasion_fitness(shared, mutants, benefit=benefit, cost=cost)
     make_folder(out)
@@ -80,7 +79,6 @@ def invasion(
 
 
 def fixation(
-    more_norms: o.MoreNorms = None,
     norm: o.Norms = None,
     n: o.Size = 50,
     e1: o.ActionError = 0.02,
@@ -102,7 +100,7 @@ def fixation(
 
     from .. import plot
 
-    names = o.norm_names(norm, more_norms) or ["L1", "ALLC", "ALLD"]
+    names = o.norm_names(norm) or ["L1", "ALLC", "ALLD"]
     model = Model(
         names[0],
         n=n,

@@ -1,11 +1,11 @@
 """The options that the commands share, and the model that they describe."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import jax
-from typer import Argument, Option
+from typer import Option
 
 from .._files.edges import read_graph
 from .._model.checks import as_size
@@ -16,8 +16,9 @@ Norms = Annotated[
     list[str] | None,
     Option("--norm", help="SJ, SS, SH, SC, L1..L8, ALLC, ALLD, or letters such as GGBG."),
 ]
-# Lets `--norm` be followed by several names.
-MoreNorms = Annotated[list[str] | None, Argument(metavar="[NORM]...", help="More norms.")]
+InferredSize = Annotated[
+    int | None, Option("--n", help="The number of individuals. [default: 500, or as implied]")
+]
 Size = Annotated[int, Option("--n", help="The number of individuals.")]
 ActionError = Annotated[float, Option("--e1", help="The chance that an action is flipped.")]
 AssessmentError = Annotated[float, Option("--e2", help="The chance that a verdict is flipped.")]
@@ -37,10 +38,28 @@ Out = Annotated[Path, Option(help="The folder for tables and figures.")]
 DEFAULT_OUT = Path("jaxrep-results")
 
 
-def norm_names(*lists: list[str] | None) -> list[str]:
-    """The short names of norms that were listed with commas, spaces or repeated options."""
-    texts = [text for given in lists for text in given or []]
-    return [Norm.named(name).name for text in texts for name in text.split(",")]
+def repeat_norm_options(arguments: Sequence[str]) -> list[str]:
+    """Turn `--norm SS SH` into `--norm SS --norm SH`, because typer gives an option one value."""
+    repeated, option = [], None
+    for argument in arguments:
+        if option and repeated[-1] != option and _names_norms(argument):
+            repeated.append(option)
+        elif not option or repeated[-1] != option:
+            option = next((x for x in ("--norm", "--mutant") if argument.split("=")[0] == x), None)
+        repeated.append(argument)
+    return repeated
+
+
+def _names_norms(argument: str) -> bool:
+    try:
+        return not argument.startswith("-") and bool(norm_names([argument]))
+    except ValueError:
+        return False
+
+
+def norm_names(texts: Sequence[str] | None) -> list[str]:
+    """The short names of norms that were listed with commas or repeated options."""
+    return [Norm.named(name).name for text in texts or [] for name in text.strip(",").split(",")]
 
 
 def numbers(name: str, text: str, kind: Callable = float, separator: str = ",") -> list:
@@ -53,10 +72,12 @@ def numbers(name: str, text: str, kind: Callable = float, separator: str = ",") 
 def build_model(
     norm: Any, n: int | None, counts: str | None, graph: Path | None, **options: Any
 ) -> Model:
-    """`n` is by default the sum of the counts, or else the paper's 500."""
+    """`n` is by default what the counts or the graph imply, or else the paper's 500."""
     sizes = None if counts is None else numbers("--counts", counts, int)
-    n = n if n is not None else sum(sizes) if sizes else 500
     edges = None if graph is None else read_graph(graph)
+    if n is None and sizes is None and edges is not None and edges.size:
+        n = len(edges) if edges.shape == (len(edges),) * 2 != (2, 2) else int(edges.max()) + 1
+    n = n if n is not None else sum(sizes) if sizes else 500
     return Model(norm, n=n, counts=sizes, graph=edges, **options)
 
 

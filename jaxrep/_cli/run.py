@@ -1,13 +1,12 @@
 """`jaxrep run`."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
-from typer import Option
 
 from .._fitting.compare import Comparison, compare
-from .._model.norm import unstacked
+from .._model.norm import as_norms
 from .._simulation.arguments import as_times
 from .._simulation.run import Run
 from .._simulation.simulate import check_size
@@ -19,9 +18,8 @@ _CLASSES_SHOWN = 5
 
 
 def run(
-    more_norms: o.MoreNorms = None,
     norm: o.Norms = None,
-    n: Annotated[int | None, Option(help="The number of individuals. [default: 500]")] = None,
+    n: o.InferredSize = None,
     e1: o.ActionError = 0.1,
     e2: o.AssessmentError = 0.1,
     time: o.Time = 1100,
@@ -38,7 +36,7 @@ def run(
     """Simulate, solve, fit and compare: by default SJ, SS, SH and SC."""
     import pandas as pd
 
-    names = o.norm_names(norm, more_norms) or ["SJ", "SS", "SH", "SC"]
+    names = o.norm_names(norm) or ["SJ", "SS", "SH", "SC"]
     first = o.build_model(
         names if counts is not None else names[0],
         n,
@@ -96,7 +94,7 @@ def _show_classes(found: dict[str, Routes]) -> dict[str, Any]:
 def _groups(run: Run) -> Any:
     import pandas as pd
 
-    names = np.array([norm.name for norm in unstacked(run.model.norm)])
+    names = np.array([norm.name for norm in as_norms(run.model.norm)])
     source, target = np.indices(run.group_cooperation.shape).reshape(2, -1)
     return pd.DataFrame(
         {

@@ -26,9 +26,8 @@ def sweep(
         list[str],
         Option(help="NAME=A,B,C, or NAME=FROM:TO:COUNT for even steps. Repeat it for more axes."),
     ],
-    more_norms: o.MoreNorms = None,
     norm: o.Norms = None,
-    n: Annotated[int | None, Option(help="The number of individuals. [default: 500]")] = None,
+    n: o.InferredSize = None,
     e1: o.ActionError = 0.1,
     e2: o.AssessmentError = 0.1,
     replicates: Annotated[int, Option(help="Independent runs of each combination.")] = 4,
@@ -50,14 +49,18 @@ def sweep(
     _use_every_core()
     if distributed:
         jax.distributed.initialize()
-    names, axes = o.norm_names(norm, more_norms) or ["SS"], {}
-    if counts is None and len(names) > 1:
-        axes["norm"] = names
+    names, axes = o.norm_names(norm) or ["SS"], {}
     for text in over:
         name, values = _axis(text)
         if name in axes:
             raise ValueError(f"{name} is swept twice")
         axes[name] = values
+    if counts is None and "counts" in axes:
+        counts = ",".join(map(str, axes["counts"][0]))
+    if counts is None and len(names) > 1:
+        if "norm" in axes:
+            raise ValueError("norm is swept twice")
+        axes = {"norm": names} | axes
     model = o.build_model(
         names[0] if counts is None else names,
         n,

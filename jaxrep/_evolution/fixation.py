@@ -15,7 +15,7 @@ from .._model.checks import as_size, nan_unless
 from .._model.game import as_amount, check_game
 from .._model.memory import check_fits, device_memory
 from .._model.model import Model, check_model
-from .._model.norm import Norm, unstacked
+from .._model.norm import Norm, as_norms
 from .._model.scope import require_finite
 from .._simulation.arguments import as_times
 from .._simulation.bits import words_for
@@ -60,11 +60,16 @@ class Fixation(eqx.Module):
     @property
     def names(self) -> list[str]:
         """The norms' short names."""
-        return [norm.name for norm in unstacked(self.norms)]
+        if self.abundance.ndim > 1:
+            raise ValueError("names needs one result, with no batch axes")
+        return [norm.name for norm in as_norms(self.norms)]
 
     def with_game(self, *, benefit: Any, cost: Any = 1.0, selection: Any = 1.0) -> "Fixation":
         """The result for other payoffs or selection, from the same simulations. Differentiable."""
-        return _summarise(self.norms, self._games, *_as_game(benefit, cost, selection))
+        summarise = _summarise
+        for _ in self.abundance.shape[:-1]:
+            summarise = jax.vmap(summarise, (0, 0, None, None, None))
+        return summarise(self.norms, self._games, *_as_game(benefit, cost, selection))
 
 
 def fixation(
@@ -100,8 +105,9 @@ def fixation(
     n = require_finite(model, "fixation")
     if model.graph is not None:
         raise ValueError("fixation does not describe a network; use simulate and Run.payoffs")
-    stack = Norm.stack(norms)
+    norms = as_norms(norms)
     as_size("the number of norms", len(norms), 2, _MAX_NORMS)
+    stack = Norm.stack(norms)
     game = _as_game(benefit, cost, selection)
     time, burn_in = as_times(time, burn_in, least=_BLOCKS)
     needed = (n + 1) * (16 * n * words_for(n) + 400 * len(norms) ** 2)

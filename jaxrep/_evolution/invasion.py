@@ -12,7 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.checks import is_traced, nan_unless, warn
 from .._model.game import check_game
 from .._model.model import Model
-from .._model.norm import SECOND_ORDER_NORMS, Norm, as_norm, full_tables, norm_is_valid
+from .._model.norm import (
+    SECOND_ORDER_NORMS,
+    Norm,
+    as_norms,
+    batch_shape,
+    full_tables,
+    norm_is_valid,
+)
 from .._model.scope import plain, remembers_donor, require_well_mixed
 from .._theory.equilibrium import equilibrium, has_equilibrium, require_errors
 from .._theory.rare_mutant import Encounters, second_order_encounters, unconditional_encounters
@@ -22,6 +29,8 @@ from .._theory.solvers import Grid, prepare
 _NODES = (128, 96)
 _LEAST_ERROR, _MAX_ERROR = 1e-13, 1e-4
 _SAME_RATIO = 1e-5
+# Above this, an effect within the error is a true 0; the faintest real ones are near e2**3.
+_LEAST_SAFE_E2 = 9e-4
 
 
 class StableRange(eqx.Module):
@@ -75,13 +84,13 @@ def invasion_fitness(
     It is exactly 0 for a neutral mutant.
     """
     benefit, cost, valid = check_game(benefit, cost)
-    gain, loss = _resolved(*_encounters(model, _listed(mutant)))
+    gain, loss = _resolved(model, [mutant] if _is_one(mutant) else mutant)
     fitness = nan_unless(valid, benefit * gain - cost * loss)
-    return fitness[0] if isinstance(mutant, str | Norm) else fitness
+    return fitness[0] if _is_one(mutant) else fitness
 
 
-def _listed(mutants: Any) -> list:
-    return list(mutants) if np.iterable(mutants) and not isinstance(mutants, str) else [mutants]
+def _is_one(norm: Any) -> bool:
+    return isinstance(norm, str) or (isinstance(norm, Norm) and not batch_shape(norm))
 
 
 def default_mutants(model: Model) -> tuple[str, ...]:
@@ -94,8 +103,8 @@ def stable_range(model: Model, mutants: Any = None) -> StableRange:
     By default they are `SECOND_ORDER_NORMS`, in that order, with the resident itself among them
     as a neutral one; or ALLC and ALLD for third-order or partly observed residents.
     """
-    mutants = _listed(default_mutants(model) if mutants is None else mutants)
-    gain, loss = _resolved(*_encounters(model, mutants))
+    mutants = default_mutants(model) if mutants is None else mutants
+    gain, loss = _resolved(model, [mutants] if _is_one(mutants) else mutants)
     if is_traced(gain) and gain.dtype == jnp.float32:
         warn(
             "when traced in float32, stable_range can be wrong where a mutant's rates are within "
@@ -115,8 +124,15 @@ def stable_range(model: Model, mutants: Any = None) -> StableRange:
     return StableRange(low, high, low >= high, (gain == 0) & (loss == 0), lowest - 1, highest - 1)
 
 
-def _resolved(rates: Encounters, error: Array) -> tuple[Array, Array]:
+def _resolved(model: Model, mutants: Any) -> tuple[Array, Array]:
     """Gain and loss, as 0 where they are within the error. Their derivatives are kept."""
+    rates, error = _encounters(model, mutants)
+    faint = (rates.gain != 0) & (jnp.abs(rates.gain) < 1000 * error)
+    if not is_traced(faint) and faint.any() and float(model.e2) < _LEAST_SAFE_E2:
+        warn(
+            "at so small an e2, a mutant's effect is near the solver's error: its bound may be "
+            "off, or it may be mistaken for neutral"
+        )
     gain, loss = (
         value - jax.lax.stop_gradient(jnp.where(jnp.abs(value) <= error, value, 0))
         for value in (rates.gain, rates.loss)
@@ -136,11 +152,12 @@ def _is_described(model: Model, mutant: Norm) -> Any:
     )
 
 
-def _encounters(model: Model, mutants: list) -> tuple[Encounters, Array]:
+def _encounters(model: Model, mutants: Any) -> tuple[Encounters, Array]:
     model = plain(model)
     require_well_mixed(model, "invasion")
     require_errors(model)
-    for mutant in map(as_norm, mutants):
+    mutants = as_norms(mutants)
+    for mutant in mutants:
         if not is_traced(mutant) and not _is_described(model, mutant):
             raise ValueError(
                 "with a third-order norm or partial observation, invasion takes only mutants that "

@@ -44,7 +44,7 @@ class ModelFit(eqx.Module):
         losses: The divergence from the data at each step; the last value repeats.
         misfit: The total variation between the data and the fit.
         misfit_ratio: `misfit` over what sampling alone would cause. It is near 1 for a right model
-            and replicates, and under 3 for a right model and one run's histogram.
+            and replicates. With one histogram, correlated samples raise it too.
         blocks: How many independent histograms the standard errors come from. If 1, they treat
             every sample as independent, and are too small for the snapshots of a run.
     """
@@ -85,7 +85,8 @@ class ModelFit(eqx.Module):
         ratio = "" if np.isnan(self.misfit_ratio) else f"  {self.misfit_ratio:.1f} x sampling noise"
         lines.append(f"{'misfit':<18}{self.misfit:.5f}{ratio}")
         if self.misfit_ratio > 3:
-            lines.append("The misfit is large: this model does not describe the data.")
+            doubt = ", or the samples are strongly correlated" if self.blocks == 1 else ""
+            lines.append(f"The misfit is large: this model does not describe the data{doubt}.")
         if not self.converged:
             lines.append("The fit did not converge.")
         if self.blocks == 1:

@@ -3,22 +3,26 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
+from .._model.checks import warn
 from .._model.model import Model
-from .._model.norm import SECOND_ORDER_NORMS, as_norm
-from .likelihood import check_histogram, known_samples, sampling_distance
+from .._model.norm import SECOND_ORDER_NORMS, as_norms
+from .likelihood import check_histogram, divergence, floored, sampling_distance
 from .model import fit_quietly
+from .uncertainty import Blocks, in_blocks
 
 # The 99.9% point of chi-squared with two degrees of freedom.
 _SIGNIFICANT = 13.8
+_CONFIDENCE = 0.99
 _ROUNDING = 1e-7
 
 
 def rank_norms(histogram: Any, norms: Any = SECOND_ORDER_NORMS, *, model: Any = None) -> Any:
     """Fit `e1` and `e2` under each norm, and order the norms by likelihood.
 
-    Norms share a rank when a likelihood-ratio test cannot tell them from the best of that rank.
-    The test's sample size is what the best fit's misfit implies, which allows for correlation.
+    A norm shares the rank of a better one unless a likelihood-ratio test separates them and, if
+    there are replicates, they agree on it. With one histogram, correlation can hide a tie.
 
     Args:
         histogram: As for `fit_model`.
@@ -32,36 +36,51 @@ def rank_norms(histogram: Any, norms: Any = SECOND_ORDER_NORMS, *, model: Any = 
     import pandas as pd
 
     check_histogram(histogram)
-    if isinstance(norms, str) or not len(norms):
-        raise ValueError(f"norms must be a list of at least one norm, got {norms!r}")
+    norms = as_norms(norms)
     if model is None:
         model = Model("SS", n=histogram.mass.shape[-1] - 1, e1=0.15, e2=0.15)
-    rows = []
-    for norm in [as_norm(norm) for norm in norms]:
-        fit = fit_quietly(histogram, model.replace(norm=norm), ("e1", "e2"), None)
-        rates = {k: float(v) if fit.identified[k] else np.nan for k, v in fit.estimates.items()}
+    fits = [fit_quietly(histogram, model.replace(norm=norm), ("e1", "e2"), None) for norm in norms]
+    # Likelihoods compare only on the same bins, and third-order theory may have fewer.
+    cells = min(len(fit.distribution.p) for fit in fits) - 1
+    data = in_blocks(histogram.binned(cells))
+    masses = [fit.distribution.binned(cells).mass for fit in fits]
+    losses = np.array([divergence(data.pooled, mass) for mass in masses])
+
+    order = np.argsort(losses, kind="stable")
+    rows, leader, samples = [], 0, _effective_samples(data, masses[order[0]])
+    for place, index in enumerate(order):
+        fit, better = fits[index], order[leader]
+        noise = max(_SIGNIFICANT / (2 * samples), _block_noise(data, masses[better], masses[index]))
+        if not losses[index] - losses[better] <= noise + _ROUNDING:
+            leader = place
         rows.append(
             {
-                "norm": norm.name,
-                **rates,
-                "divergence": float(fit.losses[-1]),
+                "rank": leader + 1,
+                "norm": norms[index].name,
+                **{k: float(v) if fit.identified[k] else np.nan for k, v in fit.estimates.items()},
+                "divergence": float(losses[index]),
                 "misfit": float(fit.misfit),
                 "misfit_ratio": float(fit.misfit_ratio),
                 "converged": bool(fit.converged),
-                "fit": fit,
             }
         )
-    rows.sort(key=lambda row: np.nan_to_num(row["divergence"], nan=np.inf))
+    if len(data.mass) == 1 and len(norms) > 1:
+        warn("one histogram can hide a tie between norms that fit it about equally; use replicates")
+    return pd.DataFrame(rows)
 
-    best = rows[0]["fit"]
-    mass = best.distribution.mass
-    implied = (float(sampling_distance(mass * (1 - mass))) / max(float(best.misfit), 1e-12)) ** 2
-    samples = np.fmin(implied, float(known_samples(histogram).sum()))
-    leader = 0
-    for place, row in enumerate(rows):
-        gap = row["divergence"] - rows[leader]["divergence"]
-        if not gap <= _SIGNIFICANT / (2 * samples) + _ROUNDING:
-            leader = place
-        row["rank"] = leader + 1
-    table = pd.DataFrame(rows).drop(columns="fit")
-    return table[["rank", *table.columns[:-1]]]
+
+def _effective_samples(data: Blocks, best: Any) -> float:
+    """As many independent samples as would cause the best fit's misfit, if that is fewer."""
+    misfit = max(float(np.abs(best - data.pooled).sum()) / 2, 1e-12)
+    implied = (float(sampling_distance(best * (1 - best))) / misfit) ** 2
+    return float(np.fmin(implied, data.samples))
+
+
+def _block_noise(data: Blocks, better: Any, worse: Any) -> float:
+    """The gap in divergence that the spread between blocks could explain, by Student's t."""
+    blocks = len(data.mass)
+    if blocks == 1:
+        return 0.0
+    gaps = np.asarray(data.mass - data.pooled) @ np.log(floored(better) / floored(worse))
+    error = np.sqrt(((np.asarray(data.share) * gaps) ** 2).sum() * blocks / (blocks - 1))
+    return float(stdtrit(blocks - 1, _CONFIDENCE) * error)

@@ -49,17 +49,17 @@ def assess(
     covariance = product(scaled / (values + 1), scaled.T)
     independent = jnp.sqrt(jnp.diag(covariance))
 
-    blocks = len(data.mass)
-    if blocks == 1:
-        stderr = jnp.where(jnp.isnan(data.samples), jnp.nan, independent)
-        noise = predicted * (1 - predicted) / data.samples
-    else:
+    stderr = jnp.where(jnp.isnan(data.samples), jnp.nan, independent)
+    noise = sampling_distance(predicted * (1 - predicted) / data.samples)
+    if (blocks := len(data.mass)) > 1:
         # The sandwich estimate: how far each block's own deviation would move the parameters.
         deviations = data.share[:, None] * (data.mass - data.pooled)
         scores = score(predicted + deviations, predicted, jacobian)
         shifts = product(scores, samples * covariance)
-        stderr = jnp.sqrt((shifts**2).sum(axis=0) * blocks / (blocks - 1))
-        noise = (deviations**2).sum(axis=0) * blocks / (blocks - 1)
+        # Blocks that happen to agree are no more precise than independent samples.
+        stderr = jnp.fmax(stderr, jnp.sqrt((shifts**2).sum(axis=0) * blocks / (blocks - 1)))
+        variance = (deviations**2).sum(axis=0) * blocks / (blocks - 1)
+        noise = jnp.fmax(noise, sampling_distance(variance))
     # A 95% interval, four errors long, must leave out half of the range.
     identified = jnp.fmax(independent, stderr) < ranges / 8
-    return jnp.where(identified, stderr, jnp.inf), identified, sampling_distance(noise)
+    return jnp.where(identified, stderr, jnp.inf), identified, noise

@@ -91,6 +91,8 @@ class Distribution(eqx.Module):
         return Distribution.from_samples(goodness, image.shape[-1])
 
     def __getitem__(self, index: Any) -> "Distribution":
+        if not self.converged.ndim:
+            raise TypeError("this Distribution has no batch axis to index; index its mass")
         places = np.arange(self.converged.size).reshape(self.converged.shape)
         chosen = jnp.asarray(places)[index] if is_traced(index) else places[index]
         rank = self.converged.ndim

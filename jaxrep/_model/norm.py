@@ -1,7 +1,6 @@
 """A norm is two tables: how to judge, and how to act."""
 
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -109,11 +108,9 @@ class Norm(eqx.Module):
         return Norm(*_tables(short))
 
     @staticmethod
-    def stack(norms: Sequence[Any]) -> "Norm":
+    def stack(norms: Any) -> "Norm":
         """Join norms or names along a leading axis, for `vmap`. Orders and dtypes may differ."""
-        if isinstance(norms, str) or len(norms) == 0:
-            raise ValueError(f"expected a list of at least one norm, got {norms!r}")
-        members = [as_norm(norm) for norm in norms]
+        members = as_norms(norms)
 
         def joined(tables: list[Array]) -> Array:
             shape = max((table.shape for table in tables), key=len)
@@ -138,6 +135,7 @@ class Norm(eqx.Module):
     @property
     def name(self) -> str:
         """The short name of a single, concrete norm, or "custom" if it has none."""
+        as_norm(self)
         for name in (*_NAMED, *SECOND_ORDER_NORMS):
             assess, act = _tables(name)
             if np.array_equal(assess, self.assess) and np.array_equal(act, self.act):
@@ -163,10 +161,14 @@ def as_norm(norm: Any) -> Norm:
     return norm
 
 
-def unstacked(norms: Norm) -> list[Norm]:
-    """The members of a stack, each at the lowest order that describes it."""
-    with jax.ensure_compile_time_eval():
-        return [simplest(Norm(*tables)) for tables in zip(norms.assess, norms.act, strict=True)]
+def as_norms(norms: Any) -> list[Norm]:
+    """A list of norms or names, or a stack's members, each at the lowest order that describes it."""
+    if isinstance(norms, Norm) and len(batch_shape(norms)) == 1:
+        with jax.ensure_compile_time_eval():
+            return [simplest(Norm(*pair)) for pair in zip(norms.assess, norms.act, strict=True)]
+    if isinstance(norms, str) or not np.iterable(norms) or not (members := list(norms)):
+        raise ValueError(f"expected a list of at least one norm, got {norms!r}")
+    return [as_norm(norm) for norm in members]
 
 
 def full_tables(norm: Norm) -> tuple[Shaped[Array, "*batch 2 2 2"], Shaped[Array, "*batch 2 2"]]:

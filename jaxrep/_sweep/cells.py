@@ -13,7 +13,7 @@ import numpy as np
 
 from .._model.checks import as_size
 from .._model.model import RATE_LIMITS, Model
-from .._model.norm import Norm, as_norm, unstacked
+from .._model.norm import as_norm, as_norms
 from .._simulation.threefry import generator_key
 
 PARAMETERS = tuple(field.name for field in dataclasses.fields(Model))
@@ -26,15 +26,16 @@ def checked_axes(over: Any) -> dict[str, list]:
     for name, values in over.items():
         if name not in PARAMETERS:
             raise ValueError(f"cannot sweep over {name!r}; choose from {', '.join(PARAMETERS)}")
-        listed = np.asarray(values).tolist() if isinstance(values, jax.Array) else values
-        if (
-            isinstance(listed, str | Norm)
-            or not np.iterable(listed)
-            or not (listed := list(listed))
-        ):
+        listed = list(values) if np.iterable(values) and not isinstance(values, str) else []
+        if not listed:
             raise ValueError(f"over[{name!r}] must be a list of at least one value, got {values!r}")
         axes[name] = listed
     return axes
+
+
+def _decimal(number: Any) -> float:
+    """The shortest decimal that reads back as `number`, so that float32's 0.1 is labelled 0.1."""
+    return float(str(np.asarray(number)[()] * 1))
 
 
 def _norm_label(norm: Any) -> str:
@@ -55,7 +56,7 @@ def labels(name: str, values: list) -> list:
     elif name in RATE_LIMITS:
         if any(value is None for value in values):
             raise ValueError(f"over[{name!r}] must hold numbers, not None")
-        found = [float(value) for value in values]
+        found = [_decimal(value) for value in values]
     else:
         found = [as_size("n", value, 2) if name == "n" else bool(value) for value in values]
     if len(set(found)) < len(found):
@@ -74,8 +75,8 @@ def describe(model: Model) -> dict[str, Any]:
     }
     for name in RATE_LIMITS:
         if getattr(model, name) is not None:
-            # The shortest decimal that float32 reads back, whatever the precision in use.
-            described[name] = float(str(np.float32(getattr(model, name))))
+            # In float32, whatever the precision in use.
+            described[name] = _decimal(np.float32(getattr(model, name)))
     if model.counts is not None:
         described["counts"] = np.asarray(model.counts).tolist()
     if model.graph is not None:
@@ -87,7 +88,7 @@ def describe(model: Model) -> dict[str, Any]:
 
 
 def norm_name(model: Model) -> str:
-    return _norm_label(model.norm if model.counts is None else unstacked(model.norm))
+    return _norm_label(model.norm if model.counts is None else as_norms(model.norm))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -75,6 +75,7 @@ def prepare(model: Model, solver: Any) -> tuple[Model, Solver]:
         raise ValueError(f"third-order theory takes up to {_MAX_CELLS[3]:,} cells, got {cells:,}")
     warn_if_not_gaussian(model)
     _warn_if_coarse(model, cells)
+    _warn_if_few_observe(model)
     return model, Grid(cells)
 
 
@@ -93,7 +94,17 @@ def _warn_if_coarse(model: Model, cells: int) -> None:
     if errors > 0 and excess > 2e-3 * errors:
         warn(
             f"{cells} cells are too coarse for so few assessment errors: the mean may be off by "
-            "over 0.001; raise Grid(cells), or use closed_form"
+            "over 0.001; raise Grid(cells)"
+        )
+
+
+def _warn_if_few_observe(model: Model) -> None:
+    if model.observation is None or is_traced(model.observation):
+        return
+    if (observers := model.n * float(model.observation)) < 19.99:
+        warn(
+            f"n * observation = {observers:.3g} is under 20, so the two parties' own opinions "
+            "matter and the mean-field theory is poor; use simulate"
         )
 
 

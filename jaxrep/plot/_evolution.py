@@ -9,7 +9,7 @@ from matplotlib.colors import CenteredNorm
 from .._evolution.fixation import Fixation
 from .._evolution.invasion import invasion_fitness, stable_range
 from .._model.model import Model
-from .._model.norm import SECOND_ORDER_NORMS, as_norm
+from .._model.norm import SECOND_ORDER_NORMS, as_norms
 from ._axes import labels_for, or_new
 
 _HIGHEST_RATIO = 100.0
@@ -28,7 +28,7 @@ def invasion_table(
 
     `model` gives the noise. Its own norm is not used.
     """
-    residents, mutants = ([as_norm(norm) for norm in norms] for norms in (residents, mutants))
+    residents, mutants = as_norms(residents), as_norms(mutants)
     fitness = np.array(
         [
             invasion_fitness(model.replace(norm=norm), mutants, benefit=benefit, cost=cost)

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from .._model.distribution import Distribution, as_image
 from .._model.mixture import Mixture
 from .._model.model import Model
-from .._model.norm import unstacked
+from .._model.norm import as_norms
 from .._model.scope import plain, require_second_order
 from .._simulation.run import Run
 from .._theory.chances import verdict_chances
@@ -54,7 +54,7 @@ def image(run: Any, *, names: Any = None, ax: Axes | None = None) -> Axes:
 
 def _mark_groups(ax: Axes, model: Model, names: Any) -> None:
     counts = np.asarray(model.counts)
-    labels = np.array(labels_for(names, [norm.name for norm in unstacked(model.norm)]))[counts > 0]
+    labels = np.array(labels_for(names, [norm.name for norm in as_norms(model.norm)]))[counts > 0]
     counts = counts[counts > 0]
     for border in np.cumsum(counts)[:-1]:
         ax.axhline(border, color="C1")

@@ -30,6 +30,10 @@ def _runs(dataset: Any, variable: str, *axes: str) -> Any:
 def _predicted(dataset: Any, means: Any, model: Model) -> Any:
     """The equilibrium's value for each cell of `means`."""
     swept = [name for name in PARAMETERS if name in means.coords]
+    if model.counts is not None or "graph" in swept:
+        raise ValueError("theory does not describe a mixed population or a network")
+    if "norm" in swept and any("custom" in name for name in np.ravel(means["norm"])):
+        raise ValueError("theory needs named norms: a dataset does not hold a custom one's tables")
     ours = fixed_settings(model, swept)
     for name in (*PARAMETERS[1:], "assess", "act"):
         if dataset.attrs.get(name) != ours.get(name):

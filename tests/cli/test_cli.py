@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxrep
-from jaxrep._cli import main
+from jaxrep._cli import main, options
 
 SAMPLES = Path(__file__).parents[2] / "docs" / "samples"
 
@@ -69,8 +69,21 @@ def test_invasion(command):
     assert len(table("invasion")) == 32
 
 
+def test_names_stay_with_their_option_and_in_order():
+    line = "fit --norm=SS, SH --mutant ALLC allD --norm SJ data.csv --out SC"
+    expected = "fit --norm=SS, --norm SH --mutant ALLC --mutant allD --norm SJ data.csv --out SC"
+    assert options.repeat_norm_options(line.split()) == expected.split()
+
+
+def test_n_is_read_from_a_graph(tmp_path):
+    for text in ("0 1\n1 2\n2 3\n", "0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n"):
+        (tmp_path / "graph").write_text(text)
+        model = options.build_model("SS", None, None, tmp_path / "graph", e1=0, e2=0)
+        assert model.n == 4 and len(model.graph.pairs) == 6
+
+
 def test_fixation(command):
-    command("fixation ALLC ALLD --n 6 --e1 0 --no-self-pairing --time 20000")
+    command("fixation --norm ALLC ALLD --n 6 --e1 0 --no-self-pairing --time 20000")
     # A defector earns c + b / (n - 1) = 2 more than a cooperator, in any mix.
     expected = 1 / np.exp(-2 * np.arange(6)).sum()
     row = table("fixation").iloc[0]
@@ -99,10 +112,10 @@ def cores():
         ("run --time 0", 2, "time must be"),
         ("run --seed 4294967296", 2, "seed must be"),
         ("run --n 9999999", 2, "would need"),
-        ("run SS SJ --counts 3,x", 2, "--counts takes numbers"),
+        ("run --norm SS SJ --counts 3,x", 2, "--counts takes numbers"),
         ("run --frobnicate", 2, "--frobnicate"),
         ("fit missing.csv", 1, "missing.csv: No such file"),
-        ("invasion L1 --mutant SS", 2, "use fixation"),
+        ("invasion --norm L1 --mutant SS", 2, "use fixation"),
         ("fixation --benefit -1", 2, "benefit must be"),
         ("sweep --over e9=1", 2, "NAME=VALUES"),
         ("sweep", 2, "--over"),

@@ -4,7 +4,7 @@ import pytest
 from oracles import FALSE_ALARM, agrees, keys, stationary
 from scipy import stats
 
-from jaxrep import Model, fixation
+from jaxrep import Model, Norm, fixation
 
 MURASE = Model("L1", n=50, e1=0, e2=0, observation=0.9, perception_error=0.05, self_pairing=False)
 SMALL = Model("SS", n=8, e1=0.1, e2=0.1)
@@ -49,11 +49,12 @@ def test_strong_selection_does_not_overflow_and_none_is_drift(result):
 
 def test_a_norm_against_itself_drifts_and_the_errors_are_honest():
     def play(key):
-        return fixation(SMALL, ["SS", "SS"], key, benefit=3, time=1020, burn_in=20)
+        return fixation(SMALL, Norm.stack(["SS", "SS"]), key, benefit=3, time=1020, burn_in=20)
 
     results = jax.vmap(play)(keys(100))
     estimates, errors = results.probability[:, 0, 1], results.probability_stderr[:, 0, 1]
     assert agrees(estimates, 1 / 8) and not agrees(estimates, 1.05 / 8)
+    np.testing.assert_allclose(results.with_game(benefit=3).probability, results.probability, 1e-5)
     ratio = estimates.var(ddof=1) / (errors**2).mean()
     assert FALSE_ALARM < stats.f.cdf(ratio, 99, 900) < 1 - FALSE_ALARM
 

@@ -34,6 +34,8 @@ def test_a_narrow_range_survives_float32():
         double = tuple(map(float, stable_range(SS.replace(**shunning))))
     assert double[0] < double[1]
     np.testing.assert_allclose(single, double, rtol=1e-5)
+    with pytest.warns(jaxrep.AccuracyWarning, match="mistaken for neutral"):
+        stable_range(SS.replace(norm="SH", e2=3e-5))
     with pytest.warns(jaxrep.AccuracyWarning, match="traced in float32"):
         jax.eval_shape(stable_range, SS)
 

@@ -61,6 +61,20 @@ def test_one_histogram_says_what_it_cannot_know():
     assert fit.blocks == 1 and np.isnan(fit.stderr["e1"])
 
 
+def test_replicates_that_happen_to_agree_still_have_sampling_error():
+    counts = np.rint(2000 * equilibrium(TRUTH, Exact()).mass)
+    fit = fit_model(Distribution.from_counts(np.tile(counts, (10, 1))), TRUTH)
+    # The heaviest class alone is 2 million verdicts, each wrong with a chance of e2.
+    assert fit.stderr["e2"] > 0.5 * np.sqrt(0.08 * 0.92 / 2e6)
+
+
+def test_slowly_mixing_replicates_keep_the_true_norm_in_the_top_tie():
+    truth = TRUTH.replace(norm="SJ", e1=0.02, e2=0.02)
+    for seed in range(8):
+        table = rank_norms(replicates(truth, keys(10, seed)), ["SS", "BGGG", "SJ"])
+        assert table.set_index("norm").loc["SJ", "rank"] == 1
+
+
 def test_a_stochastic_table_is_recovered():
     truth = TRUTH.replace(norm=Norm([[0.8, 0.1], [0.7, 0.95]]))
     start = truth.replace(norm=Norm([[0.6, 0.3], [0.6, 0.8]]))

@@ -59,7 +59,7 @@ def test_each_cell_is_the_run_of_its_own_model_and_key():
 
 def test_a_cell_does_not_depend_on_the_batch_or_on_its_neighbours(reference):
     xr.testing.assert_identical(small_sweep(memory=None), reference)
-    part = small_sweep(over={"e2": [0.3, 0.2], "norm": ["SH"]}, replicates=2)
+    part = small_sweep(over={"e2": jax.numpy.array([0.3, 0.2]), "norm": ["SH"]}, replicates=2)
     chosen = {"norm": "SH", "e2": 0.2, "replicate": [0, 1]}
     xr.testing.assert_equal(part.sel(chosen), reference.sel(chosen))
     assert len(np.unique(reference.key.values.reshape(-1, 2), axis=0)) == 27

@@ -136,6 +136,11 @@ def test_a_spectral_gap_lost_in_rounding_is_nan():
         assert np.isnan(jaxrep.relaxation_time(Model("SH", n=300, e1=0, e2=0.01), Exact()))
 
 
+def test_too_few_observers_warn():
+    with pytest.warns(jaxrep.AccuracyWarning, match=r"n \* observation = 10 is under 20"):
+        equilibrium(Model("L1", n=200, e1=0.03, e2=0.05, observation=0.05, perception_error=0))
+
+
 def test_a_failed_solve_says_so():
     with pytest.warns(jaxrep.AccuracyWarning, match="no accurate, stable equilibrium"):
         state = equilibrium(Model("SC", n=17, e1=0, e2=1e-12), Exact())
