@@ -1,11 +1,14 @@
 import os
+from pathlib import Path
 
 import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 os.environ["MPLBACKEND"] = "agg"
+# Idle BLAS threads spin, which starves the other workers.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -33,6 +36,8 @@ def share_compiled_code(tmp_path_factory, worker_id):
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
-    """Each compiled program holds memory maps, and a process may have only so many."""
+    """Each compiled program holds memory maps, and Linux allows a process about 65,000."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()

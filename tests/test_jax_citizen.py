@@ -44,7 +44,6 @@ def test_batches_bad_values_and_compilations(route, compilations):
     function = ROUTES[route]
     names, rates = ["SS", "SH", "SJ", "SJ"], [0.1, 0.2, 0.7, np.nan]
     singles = [function(MODEL)]
-    assert compilations
     compilations.clear()
     singles.append(function(MODEL.replace(norm="SH", e2=0.2)))
     function(MODEL.replace(norm="SC", e1=0, e2=np.float64(0.3)))
@@ -52,6 +51,7 @@ def test_batches_bad_values_and_compilations(route, compilations):
 
     batched = jax.jit(jax.vmap(lambda norm, e2: function(MODEL.replace(norm=norm, e2=e2))))
     results = batched(Norm.stack(names), jnp.array(rates))
+    assert compilations
     np.testing.assert_allclose(results, [*singles, np.nan, np.nan], rtol=1e-5)
 
 

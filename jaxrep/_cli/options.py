@@ -10,7 +10,7 @@ from typer import Option
 from .._files.edges import read_graph
 from .._model.checks import as_size
 from .._model.model import Model
-from .._model.norm import Norm
+from .._model.norm import Norm, short_name
 
 Norms = Annotated[
     list[str] | None,
@@ -51,8 +51,9 @@ def repeat_norm_options(arguments: Sequence[str]) -> list[str]:
 
 
 def _names_norms(argument: str) -> bool:
+    """It builds no array, because JAX must not start before a sweep has chosen its devices."""
     try:
-        return not argument.startswith("-") and bool(norm_names([argument]))
+        return argument[:1] != "-" and all(map(short_name, argument.strip(",").split(",")))
     except ValueError:
         return False
 

@@ -37,6 +37,17 @@ _NAMED = {
 _LONG_NAMES = {"STERNJUDGING": "SJ", "SIMPLESTANDING": "SS", "SHUNNING": "SH", "SCORING": "SC"}
 
 
+def short_name(name: str) -> str:
+    short = "".join(letter for letter in name.upper() if letter not in " -_")
+    short = _LONG_NAMES.get(short, short)
+    if short not in _NAMED and short not in SECOND_ORDER_NORMS:
+        raise ValueError(
+            f"unknown norm {name!r}: use SJ, SS, SH, SC, L1 to L8, ALLC, ALLD, ALLG, ALLB, "
+            "or four letters G or B for the verdicts on GC, BC, GD, BD"
+        )
+    return short
+
+
 def _table(letters: str) -> np.ndarray:
     """Read letters into a table indexed by the recipient, then (if there are four) the donor."""
     bits = np.array([letter in "GC" for letter in reversed(letters)])
@@ -98,14 +109,7 @@ class Norm(eqx.Module):
         standing", "shunning", "scoring"); `L1` to `L8`; `ALLC`, `ALLD`, `ALLG`, `ALLB`; and four
         letters G or B giving the verdicts for GC, BC, GD and BD.
         """
-        short = "".join(letter for letter in name.upper() if letter not in " -_")
-        short = _LONG_NAMES.get(short, short)
-        if short not in _NAMED and short not in SECOND_ORDER_NORMS:
-            raise ValueError(
-                f"unknown norm {name!r}: use SJ, SS, SH, SC, L1 to L8, ALLC, ALLD, ALLG, ALLB, "
-                "or four letters G or B for the verdicts on GC, BC, GD, BD"
-            )
-        return Norm(*_tables(short))
+        return Norm(*_tables(short_name(name)))
 
     @staticmethod
     def stack(norms: Any) -> "Norm":
@@ -162,7 +166,7 @@ def as_norm(norm: Any) -> Norm:
 
 
 def as_norms(norms: Any) -> list[Norm]:
-    """A list of norms or names, or a stack's members, each at the lowest order that describes it."""
+    """A list of norms or names; or a stack's members, each at the lowest order that fits."""
     if isinstance(norms, Norm) and len(batch_shape(norms)) == 1:
         with jax.ensure_compile_time_eval():
             return [simplest(Norm(*pair)) for pair in zip(norms.assess, norms.act, strict=True)]
