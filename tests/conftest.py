@@ -19,6 +19,14 @@ def float64():
         yield
 
 
+@pytest.fixture
+def quick_compile():
+    """For tests that spend their time in the compiler, and not in the compiled code."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def share_compiled_code(tmp_path_factory, worker_id):
     """Workers and the processes that tests start compile each program once between them."""

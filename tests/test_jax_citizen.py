@@ -12,6 +12,7 @@ import pytest
 import jaxrep
 from jaxrep import Exact, Grid, Model, Norm, closed_form, equilibrium, evolve, simulate
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
 KEY = jax.random.key(0)
 MODEL = Model("SS", n=60, e1=0.1, e2=0.1)
 ROUTES = {

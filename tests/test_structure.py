@@ -52,7 +52,9 @@ def test_experiments_use_public_names_only():
 
 def test_nothing_is_public_by_accident():
     for module, extra in ((jaxrep.plot, set()), (jaxrep, {"plot"})):
-        assert {name for name in vars(module) if name[0] != "_"} == {*module.__all__} | extra
+        # The run-time type checker adds its own import to each module.
+        names = {name for name in vars(module) if name[0] != "_"} - {"jaxtyping"}
+        assert names == {*module.__all__} | extra
     assert jaxrep.__version__ == version("jaxrep")
 
 

@@ -11,6 +11,7 @@ import pytest
 import jaxrep
 from jaxrep._cli import main, options
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
 SAMPLES = Path(__file__).parents[2] / "docs" / "samples"
 
 

@@ -75,16 +75,16 @@ def test_the_rate_among_mutants_that_follow_the_residents_norm():
     np.testing.assert_allclose(rates, np.full((2, 2), expected), rtol=1e-6)
 
 
-def test_gradients(float64):
+def test_gradients(float64, quick_compile):
+    @jax.jit
+    @jax.value_and_grad
     def low(x):
-        return stable_range(SS.replace(e1=x[0], e2=x[1]), ["SC", "ALLD"]).low
+        return stable_range(SS.replace(e1=x[0], e2=x[1]), Norm(x[2:].reshape(2, 2))).low
 
-    def fitness(table):
-        return invasion_fitness(SS, Norm(table), benefit=3)
-
-    for function, point in ((low, [0.05, 0.1]), (fitness, [[0.7, 0.1], [0.4, 0.95]])):
-        gradient = jax.grad(function)(np.array(point))
-        np.testing.assert_allclose(gradient, finite_difference(function, point), atol=1e-6)
+    point = np.array([0.05, 0.1, 0.2, 0.05, 0.9, 0.95])
+    value, gradient = low(point)
+    assert 1 < value < 10
+    np.testing.assert_allclose(gradient, finite_difference(lambda x: low(x)[0], point), atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,10 @@ FAR = {"e1": 0.4, "e2": 0.35}
 
 
 @jax.jit
-def replicates(model, keys):
-    return jax.vmap(lambda key: simulate(model, key, time=130, burn_in=30).histogram)(keys)
+def replicates(model, keys, burn_in=30):
+    return jax.vmap(
+        lambda key: simulate(model, key, time=burn_in + 100, burn_in=burn_in).histogram
+    )(keys)
 
 
 @pytest.mark.parametrize("norm", ["SS", "SH"])
@@ -54,7 +56,7 @@ def test_a_wrong_model_shows_in_the_misfit():
     assert fit.misfit_ratio > 10 and "does not describe the data" in str(fit)
 
 
-def test_one_histogram_says_what_it_cannot_know():
+def test_one_histogram_says_what_it_cannot_know(quick_compile):
     with pytest.warns(AccuracyWarning, match="snapshots are correlated"):
         fit = fit_model(equilibrium(TRUTH, Exact()), TRUTH.replace(**FAR))
     np.testing.assert_allclose([fit.model.e1, fit.model.e2], [0.1, 0.08], atol=1e-4)
@@ -71,11 +73,11 @@ def test_replicates_that_happen_to_agree_still_have_sampling_error():
 def test_slowly_mixing_replicates_keep_the_true_norm_in_the_top_tie():
     truth = TRUTH.replace(norm="SJ", e1=0.02, e2=0.02)
     for seed in range(8):
-        table = rank_norms(replicates(truth, keys(10, seed)), ["SS", "BGGG", "SJ"])
+        table = rank_norms(replicates(truth, keys(10, seed), 200), ["SS", "BGGG", "SJ"])
         assert table.set_index("norm").loc["SJ", "rank"] == 1
 
 
-def test_a_stochastic_table_is_recovered():
+def test_a_stochastic_table_is_recovered(quick_compile):
     truth = TRUTH.replace(norm=Norm([[0.8, 0.1], [0.7, 0.95]]))
     start = truth.replace(norm=Norm([[0.6, 0.3], [0.6, 0.8]]))
     fit = fit_model(replicates(truth, keys(20)), start, free="assess")

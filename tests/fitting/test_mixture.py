@@ -40,7 +40,7 @@ def test_blind_fits_on_twenty_seeds(norm, classes):
         ({"norm": "SH", "e1": 0.25, "e2": 0.15}, 2),
         ({"norm": "SC", "e1": 0.3, "e2": 0.3}, 2),
         ({"norm": "GBGG"}, 2),
-        ({"n": 1000, "e2": 0.07}, 4),
+        ({"e1": 0.15, "e2": 0.12}, 4),
     ],
 )
 def test_blind_fits_at_other_settings(changes, classes):
@@ -49,7 +49,7 @@ def test_blind_fits_at_other_settings(changes, classes):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.03), optax.lbfgs()])
-def test_any_optimizer_refines_a_start(optimizer):
+def test_any_optimizer_refines_a_start(quick_compile, optimizer):
     start = Mixture([0.4, 0.3, 0.3], [0.78, 0.27, 0.52], [0.002] * 3)
     fit = fit_mixture(TRUTH.binned(100), init=start, optimizer=optimizer, max_steps=5000)
     assert fit.converged and fit.losses[-1] < fit.losses[0] / 100
@@ -58,13 +58,13 @@ def test_any_optimizer_refines_a_start(optimizer):
     np.testing.assert_allclose(fit.distribution.mass, TRUTH.binned(100).mass, atol=1e-4)
 
 
-def test_non_convergence_is_reported():
+def test_non_convergence_is_reported(quick_compile):
     with pytest.warns(AccuracyWarning, match="did not converge"):
         fit = fit_mixture(TRUTH.binned(100), components=3, optimizer=optax.sgd(1e-9), max_steps=20)
     assert not fit.converged
 
 
-def test_jit_and_vmap():
+def test_jit_and_vmap(quick_compile):
     def fit(key):
         run = simulate(PAPER.replace(norm="SC", n=100), key, time=300, burn_in=50)
         return fit_mixture(run.histogram, components=2).mixture

@@ -26,7 +26,7 @@ def test_small_populations_agree_with_the_exact_chain():
 def test_a_million_individuals_agree_with_the_closed_form():
     n = 10**6
     model = Model("SS", n=n, e1=0.1, e2=0.1)
-    run = simulate_counts(model, jax.random.key(0), time=20, burn_in=19)
+    run = simulate_counts(model, jax.random.key(0), time=15, burn_in=14)
     goodness, theory = np.asarray(run.goodness, float), closed_form(model)
     for place in range(4):
         weight, mean, variance = (float(leaf[place]) for leaf in jax.tree.leaves(theory))

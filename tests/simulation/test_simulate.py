@@ -105,7 +105,7 @@ def test_counts_batch_and_an_empty_group_is_nan():
         ),
     ],
 )
-def test_levels_give_the_same_bits_in_far_fewer_iterations(model):
+def test_levels_give_the_same_bits_in_far_fewer_iterations(quick_compile, model):
     steps, levels = (simulate(model, KEY, time=20, schedule=x) for x in ("steps", "levels"))
     for name in ("image", "group_cooperation", "individual_goodness"):
         np.testing.assert_array_equal(getattr(steps, name), getattr(levels, name))

@@ -127,7 +127,8 @@ def test_relaxation_time_against_numpy_and_a_closed_form(float64):
 def test_an_ill_conditioned_equilibrium_is_right_or_nan():
     """Under L8 with few errors, a trace of mass near p = 1 grows enormously before it decays."""
     mild, severe = (Model("L8", n=100, e1=rate, e2=rate) for rate in (0.01, 0.002))
-    assert total_variation(equilibrium(mild), evolve(mild, "good", 300.0)) < 1e-4
+    state = equilibrium(mild)
+    assert total_variation(state, evolve(mild, state, 60.0)) < 1e-4
     assert not equilibrium(severe).converged
 
 

@@ -22,44 +22,43 @@ def summary(state):
     return (state.mean + state.variance).sum()
 
 
-@pytest.mark.parametrize("route", ROUTES)
-def test_equilibrium_to_second_order_in_both_modes(float64, route):
-    solver, observation = ROUTES[route]
-    function = jax.jit(lambda x: summary(equilibrium(model_at(x, observation), solver)))
-    gradient = jax.jit(jax.grad(function))
-    np.testing.assert_allclose(gradient(POINT), finite_difference(function, POINT), atol=1e-8)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(POINT), gradient(POINT), atol=1e-12)
-    hessian = jax.jit(jax.hessian(function))(POINT)
-    np.testing.assert_allclose(hessian, finite_difference(gradient, POINT), atol=1e-6)
+def assert_derivatives(function, point):
+    """Reverse mode, forward mode and the Hessian, from one compiled program."""
+
+    def values(x):
+        value, gradient = jax.value_and_grad(function)(x)
+        return (jnp.append(value, gradient),) * 2
+
+    everything = jax.jit(jax.jacfwd(values, has_aux=True))
+    forward, reverse = everything(point)
+    expected = finite_difference(lambda x: everything(x)[1], point)
+    np.testing.assert_allclose(reverse[1:], expected[0], atol=1e-8)
+    np.testing.assert_allclose(forward[0], reverse[1:], atol=1e-12)
+    np.testing.assert_allclose(forward[1:], expected[1:], atol=1e-6)
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_evolve_in_the_model_the_start_and_the_times(float64, route):
+def test_equilibrium(float64, quick_compile, route):
     solver, observation = ROUTES[route]
-    point = np.r_[POINT, 0.3, 0.41, 1.73]
+    assert_derivatives(lambda x: summary(equilibrium(model_at(x, observation), solver)), POINT)
 
-    @jax.jit
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_evolve_in_the_model_the_start_and_the_times(float64, quick_compile, route):
+    solver, observation = ROUTES[route]
+
     def function(x):
         start = Distribution(jnp.array([x[8], 0.2, 0.8 - x[8]]))
         return summary(evolve(model_at(x, observation), start, x[9:], solver))
 
-    gradient = jax.jit(jax.grad(function))
-    np.testing.assert_allclose(gradient(point), finite_difference(function, point), atol=1e-7)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(point), gradient(point), atol=1e-12)
-    if observation is None:
-        hessian = jax.jit(jax.hessian(function))(point)
-        np.testing.assert_allclose(hessian, finite_difference(gradient, point), atol=1e-6)
+    assert_derivatives(function, np.r_[POINT, 0.3, 0.41, 0.73])
 
 
-def test_closed_form(float64):
+def test_closed_form(float64, quick_compile):
     def function(x):
         return summary(closed_form(Model("SS", n=500, e1=x[0], e2=x[1])))
 
-    point = np.array([0.1, 0.1])
-    gradient = jax.jit(jax.grad(function))
-    np.testing.assert_allclose(gradient(point), finite_difference(function, point), atol=1e-8)
-    hessian = jax.jit(jax.hessian(function))(point)
-    np.testing.assert_allclose(hessian, finite_difference(gradient, point), atol=1e-6)
+    assert_derivatives(function, np.array([0.1, 0.1]))
 
 
 @pytest.mark.parametrize("solver", [Exact(), Grid()])
