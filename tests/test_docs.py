@@ -27,7 +27,14 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxrep ")]
 
 
-@pytest.mark.parametrize("page", sorted(x for x in PAGES if blocks(x, "python") or commands(x)))
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] if commands(page) else [])
+        for page in sorted(PAGES)
+        if blocks(page, "python") or commands(page)
+    ],
+)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "docs" / "samples", tmp_path / "docs" / "samples")
     monkeypatch.chdir(tmp_path)

@@ -47,6 +47,7 @@ def test_strong_selection_does_not_overflow_and_none_is_drift(result):
     np.testing.assert_allclose(result.with_game(benefit=5, selection=0).probability, 0.02, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_norm_against_itself_drifts_and_the_errors_are_honest():
     def play(key):
         return fixation(SMALL, Norm.stack(["SS", "SS"]), key, benefit=3, time=1020, burn_in=20)

@@ -85,6 +85,7 @@ def test_a_stochastic_table_is_recovered(quick_compile):
     assert (np.abs(fit.model.norm.assess - truth.norm.assess) < 5 * fit.stderr["assess"]).all()
 
 
+@pytest.mark.slow
 def test_third_order_with_partial_observation():
     truth = TRUTH.replace(norm="L1", observation=0.6)
     start = truth.replace(e2=0.2, observation=0.9)

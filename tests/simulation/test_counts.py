@@ -23,6 +23,7 @@ def test_small_populations_agree_with_the_exact_chain():
     assert not histograms_agree(wrong.histogram.mass, expected)
 
 
+@pytest.mark.slow
 def test_a_million_individuals_agree_with_the_closed_form():
     n = 10**6
     model = Model("SS", n=n, e1=0.1, e2=0.1)

@@ -53,6 +53,7 @@ def test_two_processes_resume_one_killed_process(reference, tmp_path):
 
 # The writes are the settings, 14 pieces, and the result.
 @pytest.mark.parametrize("write", [1, 2, 16])
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(reference, tmp_path, write):
     assert run(*WORKER, tmp_path, "--kill", str(write)).returncode == -signal.SIGKILL
     assert len(list(tmp_path.glob("piece-*.nc"))) == max(write - 2, 0)
@@ -60,6 +61,7 @@ def test_a_killed_sweep_resumes(reference, tmp_path, write):
     xr.testing.assert_identical(sweep_worker.small_sweep(tmp_path), reference)
 
 
+@pytest.mark.slow
 def test_two_writers_with_different_batches(reference, tmp_path):
     writers = [subprocess.Popen([*WORKER, tmp_path, "--devices", count]) for count in "12"]
     assert [writer.wait(240) for writer in writers] == [0, 0]

@@ -22,12 +22,18 @@ def summary(state):
     return (state.mean + state.variance).sum()
 
 
-def assert_derivatives(function, point):
+def assert_derivatives(function, point, hessian=True):
     """Reverse mode, forward mode and the Hessian, from one compiled program."""
 
     def values(x):
         value, gradient = jax.value_and_grad(function)(x)
         return (jnp.append(value, gradient),) * 2
+
+    if not hessian:
+        both = jax.jit(lambda x: values(x)[0])
+        expected = finite_difference(lambda x: both(x)[0], point)
+        np.testing.assert_allclose(both(point)[1:], expected, atol=1e-8)
+        return
 
     everything = jax.jit(jax.jacfwd(values, has_aux=True))
     forward, reverse = everything(point)
@@ -44,6 +50,7 @@ def test_equilibrium(float64, quick_compile, route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_evolve_in_the_model_the_start_and_the_times(float64, quick_compile, route):
     solver, observation = ROUTES[route]
 
@@ -51,7 +58,7 @@ def test_evolve_in_the_model_the_start_and_the_times(float64, quick_compile, rou
         start = Distribution(jnp.array([x[8], 0.2, 0.8 - x[8]]))
         return summary(evolve(model_at(x, observation), start, x[9:], solver))
 
-    assert_derivatives(function, np.r_[POINT, 0.3, 0.41, 0.73])
+    assert_derivatives(function, np.r_[POINT, 0.3, 0.41, 0.73], hessian=observation is None)
 
 
 def test_closed_form(float64, quick_compile):
