@@ -18,9 +18,9 @@ def series(model, key):
 
 
 rows = []
-for norm in ("SS", "SH"):
-    truth = jaxrep.Model(norm, n=500, e1=0.1, e2=0.1)
-    for design, name in ((replicates, "10 runs of 100"), (series, "1 run of 1,000")):
+for design, name in ((replicates, "10 runs of 100"), (series, "1 run of 1,000")):
+    for norm in ("SS", "SH"):
+        truth = jaxrep.Model(norm, n=500, e1=0.1, e2=0.1)
         keys = tqdm(jax.random.split(jax.random.key(len(rows)), 200), desc=f"{norm}, {name}")
         fits = [jaxrep.fit_model(design(truth, k), truth.replace(e1=0.4, e2=0.35)) for k in keys]
         rows.append([norm, name, sum(bool(fit.converged) for fit in fits)])
@@ -28,4 +28,5 @@ for norm in ("SS", "SH"):
             low, high = np.array([fit.interval(rate) for fit in fits]).T
             spread = np.std([fit.estimates[rate] for fit in fits])
             rows[-1] += [f"{np.mean((low < 0.1) & (high > 0.1)):.1%}", f"{spread:.1e}"]
+        print(*rows[-1], flush=True)
 print_table(["norm", "snapshots", "converged", "e1 covered", "e1 SD", "e2 covered", "e2 SD"], rows)
