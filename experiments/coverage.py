@@ -13,20 +13,14 @@ def replicates(model, key):
     return jax.vmap(lambda key: jaxrep.simulate(model, key, time=150, burn_in=50).histogram)(keys)
 
 
-def series(model, key):
-    return jaxrep.simulate(model, key, time=1100, series=True).series.histogram[100:]
-
-
 rows = []
-for design, name in ((replicates, "10 runs of 100"), (series, "1 run of 1,000")):
-    for norm in ("SS", "SH"):
-        truth = jaxrep.Model(norm, n=500, e1=0.1, e2=0.1)
-        keys = tqdm(jax.random.split(jax.random.key(len(rows)), 200), desc=f"{norm}, {name}")
-        fits = [jaxrep.fit_model(design(truth, k), truth.replace(e1=0.4, e2=0.35)) for k in keys]
-        rows.append([norm, name, sum(bool(fit.converged) for fit in fits)])
-        for rate in ("e1", "e2"):
-            low, high = np.array([fit.interval(rate) for fit in fits]).T
-            spread = np.std([fit.estimates[rate] for fit in fits])
-            rows[-1] += [f"{np.mean((low < 0.1) & (high > 0.1)):.1%}", f"{spread:.1e}"]
-        print(*rows[-1], flush=True)
-print_table(["norm", "snapshots", "converged", "e1 covered", "e1 SD", "e2 covered", "e2 SD"], rows)
+for norm in ("SS", "SH"):
+    truth = jaxrep.Model(norm, n=500, e1=0.1, e2=0.1)
+    keys = tqdm(jax.random.split(jax.random.key(len(rows)), 200), desc=norm)
+    fits = [jaxrep.fit_model(replicates(truth, k), truth.replace(e1=0.4, e2=0.35)) for k in keys]
+    rows.append([norm, sum(bool(fit.converged) for fit in fits)])
+    for rate in ("e1", "e2"):
+        low, high = np.array([fit.interval(rate) for fit in fits]).T
+        spread = np.std([fit.estimates[rate] for fit in fits])
+        rows[-1] += [f"{np.mean((low < 0.1) & (high > 0.1)):.1%}", f"{spread:.1e}"]
+print_table(["norm", "converged", "e1 covered", "e1 SD", "e2 covered", "e2 SD"], rows)
