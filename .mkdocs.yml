@@ -62,3 +62,4 @@ nav:
       - Data files: data-files.md
       - Stores: stores.md
       - Contributing: contributing.md
+      - Changelog: changelog.md
