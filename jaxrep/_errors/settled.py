@@ -1,19 +1,22 @@
 """The errors of a run's averages, from its blocks, and whether the run has settled."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._base.checks import nan_unless
-from .._base.host import array_library, on_host
+from .._base.host import array_library, on_host, summary
 from .._base.printing import Verbatim, with_error
 from .._base.types import Numbers
 from .autocorrelation import estimate, estimates, ratio_deviations
 from .blocks import Blocks
 from .rare_events import Noise
 from .ratios import OVERALL, Frame, Ratio, counted_in, payoff, values_of
+
+_Errors = TypeVar("_Errors")
 
 # The limits that a settled run keeps. docs/coverage.md explains them, and experiments/errors.py
 # measures what they let through.
@@ -38,6 +41,21 @@ class Errors(NamedTuple):
     @property
     def stderr(self) -> dict[str, Array]:
         return _with_nans(self.sizes)
+
+    def infinite_unless_settled(self) -> "Errors":
+        """For a run with no `burn_in` given, whose start may bias it by any amount."""
+        return self._replace(sizes=infinite_unless(self.settled, self.sizes))
+
+
+@summary
+def infinite_unless(settled: Numbers, errors: _Errors) -> _Errors:
+    """`settled` has their leading axes. An error that is missing, as -1 or NaN, stays so."""
+
+    def raised(error: Numbers) -> Numbers:
+        unsettled = ~settled.reshape(settled.shape + (1,) * (error.ndim - settled.ndim))
+        return array_library().where(unsettled & (error >= 0), np.inf, error)
+
+    return jax.tree.map(raised, errors)
 
 
 @on_host()

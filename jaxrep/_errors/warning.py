@@ -10,14 +10,14 @@ from .._device.tracing import is_traced
 def warn_of_doubts(
     valid: ArrayLike,
     settled: ArrayLike = True,
-    burn_in: ArrayLike = 0,
+    burn_in: ArrayLike | None = None,
     *,
     counted: str = "{:,} runs",
     also: str = "",
 ) -> None:
     """For one run, or an array of what is `counted`. `also` is the simulator's own advice.
 
-    A run with no burn-in is taken for a study of the transient, and need not settle.
+    `burn_in` is as the user gave it. Only 0 means a study of the transient, which need not settle.
     """
     if is_traced((valid, settled, burn_in)):
         return
@@ -33,11 +33,13 @@ def warn_of_doubts(
             f"the results{which} are NaN, because a mechanism named an individual or a group that "
             "does not exist, or asked for an impossible number of events"
         )
-    if np.asarray(burn_in) > 0 and (unsettled := valid & ~settled).any():
-        which = f"{some(unsettled)} have" if valid.ndim else "the run has"
-        warn(
-            f"{which} not settled, through drift or too short a time for the correlations or the "
-            "rare events, so the averages may be far off and their errors too small; raise time "
-            f"and burn_in{also}",
-            UnsettledWarning,
-        )
+    unsettled = valid & ~settled
+    if not unsettled.any() or (burn_in is not None and np.asarray(burn_in) == 0):
+        return
+    which = f"{some(unsettled)} have" if valid.ndim else "the run has"
+    transient = ". To study the transient itself, pass burn_in=0" if burn_in is None else ""
+    warn(
+        f"{which} not settled, through drift or too short a time for the correlations or the "
+        f"rare events, so the averages may be far off; raise time and burn_in{also}{transient}",
+        UnsettledWarning,
+    )

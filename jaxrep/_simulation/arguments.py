@@ -15,13 +15,16 @@ def as_time(name: str, value: IntLike, least: int) -> Array | np.int32:
     """As int32, so that another length never recompiles. A traced fraction becomes -1."""
     if not is_traced(value):
         return np.int32(as_size(name, value, least, MAX_TIME))
-    return whole_or(-1, jnp.asarray(value))
+    refuse = refusing_derivatives(f"{name} is a whole number, and has no slope")
+    return whole_or(-1, refuse(jnp.asarray(value)))
 
 
 def as_times(
-    time: IntLike, burn_in: IntLike, least: int = 1
+    time: IntLike, burn_in: IntLike | None, least: int = 1
 ) -> tuple[Array | np.int32, Array | np.int32]:
-    time, burn_in = as_time("time", time, 1), as_time("burn_in", burn_in, 0)
+    """A burn-in that is left out plays as 0."""
+    time = as_time("time", time, 1)
+    burn_in = as_time("burn_in", 0 if burn_in is None else burn_in, 0)
     if not is_traced((time, burn_in)) and time - burn_in < least:
         raise ValueError(f"time must exceed burn_in by at least {least}, got {time} and {burn_in}")
     return time, burn_in

@@ -21,7 +21,7 @@ from .._device.tracing import is_traced
 from .._errors.blocks import Blocks
 from .._errors.rare_events import Noise
 from .._errors.ratios import COUNTED, Frame, counted_in, payoff
-from .._errors.settled import Errors, payoff_errors, run_errors
+from .._errors.settled import Errors, infinite_unless, payoff_errors, run_errors
 from .._model.classes import membership
 from .._model.distribution import Distribution
 from .._model.game import check_game
@@ -82,6 +82,8 @@ class Run(Averages):
     # False if `simulate_until` gave up, which the blocks alone may not show.
     _unrefuted: Bool[Array, "*batch"]
     _transfers: dict[str, Array] = eqx.field(default_factory=dict)
+    # Whether `burn_in` was left out. The errors are then infinite unless the run has settled.
+    _default_burn_in: bool = eqx.field(static=True, default=False)
 
     @property
     def valid(self) -> Bool[Array, "*batch"]:
@@ -157,7 +159,8 @@ class Run(Averages):
     @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self._tally.snapshots, self.state.time, self._unrefuted
-        return for_each(_errors, self.state.time.shape, *arguments, self.model)
+        errors = for_each(_errors, self.state.time.shape, *arguments, self.model)
+        return errors.infinite_unless_settled() if self._default_burn_in else errors
 
     def payoffs(self, benefit: RealLike, cost: RealLike = 1.0) -> Float[Array, "*batch groups"]:
         """Each group's payoff per turn as recipient and turn as donor, with any transfers."""
@@ -176,7 +179,8 @@ class Run(Averages):
             *self._for_totals[1:],
             *game,
         )
-        return for_each(_payoff_errors, batch, *arguments)
+        errors = for_each(_payoff_errors, batch, *arguments)
+        return infinite_unless(self.settled, errors) if self._default_burn_in else errors
 
     @standard_promotion
     def followed_by(self, later: "Run") -> "Run":
@@ -196,6 +200,7 @@ class Run(Averages):
             *pooled(self._tally, self._blocks, later._tally, later._blocks),
             self._unrefuted & later._unrefuted,
             later._transfers,
+            self._default_burn_in,
         )
 
     def __repr__(self) -> str:

@@ -35,20 +35,21 @@ def simulate(
     key: KeyLike,
     *,
     time: IntLike,
-    burn_in: IntLike = 0,
+    burn_in: IntLike | None = None,
     start: StartLike = "good",
     series: bool = False,
     schedule: str = "auto",
 ) -> Run:
     """Simulate the whole image matrix.
 
-    If there is a burn-in and the result is concrete, a run that is not `settled` gives a warning.
+    A concrete run that is not `settled` gives a warning.
 
     Args:
         model: Any model with a finite `n`, up to 250,000.
         key: A JAX key. One key gives one run, on every processor and in every JAX release.
         time: The units of time to run, of `n` steps each, burn-in included.
-        burn_in: The first units, which the averages leave out.
+        burn_in: The first units, which the averages leave out. By default none are, and a run that
+            is not `settled` has infinite errors. Give 0 to study the transient, with no warning.
         start: `"good"`, `"bad"`, `"random"`, an image matrix `[observer, target]`, or an earlier
             run's `state`. Going on with the same key gives exactly the one long run; any other
             key gives the same law.
@@ -67,7 +68,7 @@ def simulate_quietly(
     model: Model,
     key: KeyLike,
     time: IntLike,
-    burn_in: IntLike = 0,
+    burn_in: IntLike | None = 0,
     start: StartLike = "good",
     series: bool = False,
     schedule: str = "auto",
@@ -78,8 +79,8 @@ def simulate_quietly(
     check_size(model, series_length)
     if schedule not in ("auto", "steps", "levels"):
         raise ValueError(f"schedule must be 'auto', 'steps' or 'levels', got {schedule!r}")
-    time, burn_in = as_times(time, burn_in)
-    arguments = (words, time, burn_in, as_start(start, model, time))
+    time, left_out = as_times(time, burn_in)
+    arguments = (words, time, left_out, as_start(start, model, time))
     result = launch(
         play_run,
         unlabelled(model),
@@ -90,7 +91,7 @@ def simulate_quietly(
         schedule=None if schedule == "auto" else schedule,
         most_units=None,
     )
-    return Run(model, *result)
+    return Run(model, *result, _default_burn_in=burn_in is None)
 
 
 class Result(NamedTuple):

@@ -1,5 +1,6 @@
 """The paper's binomial process: only each individual's number of admirers is kept."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ class CountsRun(eqx.Module):
     _frame: Frame
     _valid: Bool[Array, "*batch"]
     _noise: Noise
+    # Whether `burn_in` was left out. The errors are then infinite unless the run has settled.
+    _default_burn_in: bool = eqx.field(static=True, default=False)
 
     @property
     def mean_goodness(self) -> Float[Array, "*batch"]:
@@ -73,7 +76,8 @@ class CountsRun(eqx.Module):
     @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self._frame, self._valid, self._noise
-        return for_each(run_errors, self._valid.shape, *arguments)
+        errors = for_each(run_errors, self._valid.shape, *arguments)
+        return errors.infinite_unless_settled() if self._default_burn_in else errors
 
     def __repr__(self) -> str:
         if not has_values(self):
@@ -83,19 +87,24 @@ class CountsRun(eqx.Module):
 
 
 def simulate_counts(
-    model: Model, key: KeyLike, *, time: IntLike, burn_in: IntLike = 0, start: str = "good"
+    model: Model,
+    key: KeyLike,
+    *,
+    time: IntLike,
+    burn_in: IntLike | None = None,
+    start: str = "good",
 ) -> CountsRun:
     """Simulate the numbers of admirers alone, in memory proportional to `n`.
 
     Its expected histogram is that of `simulate`, at every time. Its binomial draws take
     logarithms, so a key may give another run on another processor, with the same law. Like
-    `simulate`, it warns of a concrete run with a burn-in that is not `settled`.
+    `simulate`, it warns of a concrete run that is not `settled`.
 
     Args:
         model: One second-order norm that everyone observes, with `n` up to 16,777,216.
         key: A JAX key.
         time: The units of time to run, of `n` steps each, burn-in included.
-        burn_in: The first units, which the averages leave out.
+        burn_in: The first units, which the averages leave out, as for `simulate`.
         start: `"good"`, `"bad"` or `"random"`.
     """
     model = plain(model)
@@ -106,10 +115,9 @@ def simulate_counts(
             f"{format_bytes(float(_BYTES_EACH * n))} and counts that float32 cannot hold: use "
             "closed_form"
         )
-    words, (time, burn_in) = key_words(key), as_times(time, burn_in)
-    run = _simulate_counts(
-        unlabelled(model), *jax.device_put((words, time, burn_in, np.float32(named_start(start))))
-    )
+    arguments = key_words(key), *as_times(time, burn_in), np.float32(named_start(start))
+    run = _simulate_counts(unlabelled(model), *jax.device_put(arguments))
+    run = dataclasses.replace(run, _default_burn_in=burn_in is None)
     if not is_traced(run):
         warn_of_doubts(True, run.settled, burn_in)
     return run

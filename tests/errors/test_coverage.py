@@ -214,12 +214,12 @@ def test_a_transient_is_not_settled_until_it_is_left_out():
     assert np.mean([run.settled for run in runs_of(model, 1100, 20)]) >= 0.9
 
 
-def test_only_an_unsettled_run_with_a_burn_in_warns():
+def test_an_unsettled_run_warns_unless_its_burn_in_is_zero():
     with pytest.warns(AccuracyWarning, match="raise time and burn_in"):
         simulate(STUCK, KEY, time=200, burn_in=1)
     with warnings.catch_warnings():
         warnings.simplefilter("error", AccuracyWarning)
-        assert not simulate(STUCK, KEY, time=200).settled
+        assert not simulate(STUCK, KEY, time=200, burn_in=0).settled
         simulate(QUICK.replace(e1=0, e2=0), KEY, time=200, burn_in=1)
         jax.eval_shape(lambda: simulate(STUCK, KEY, time=200, burn_in=1))
 

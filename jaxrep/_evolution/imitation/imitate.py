@@ -60,7 +60,7 @@ def imitate(
     selection: RealLike = 1.0,
     mutation: ArrayLike,
     time: IntLike,
-    burn_in: IntLike = 0,
+    burn_in: IntLike | None = None,
     start: StartLike | ImitationState = "good",
     start_norms: str | ArrayLike | None = None,
     series: bool = False,
@@ -73,7 +73,7 @@ def imitate(
     `1 / (1 + exp(-selection * payoff gap))`, and then one random individual may mutate. Opinions
     are never reset.
 
-    If there is a burn-in and the result is concrete, a run that is not `settled` gives a warning.
+    A concrete run that is not `settled` gives a warning.
 
     Args:
         model: A finite population of at least two norms, with `counts`.
@@ -84,7 +84,7 @@ def imitate(
         mutation: The chance that the chosen individual takes another norm, each as likely as the
             next; or a matrix `[from, to]` of chances, whose rows sum to at most 1.
         time: The units of time to run, of `n` steps each, burn-in included.
-        burn_in: The first units, which the averages leave out.
+        burn_in: The first units, which the averages leave out, as for `simulate`.
         start: The first opinions, as for `simulate`; or an earlier result's `state`, which holds
             the norms too. Going on with the same key gives exactly the one long run.
         start_norms: `"random"` gives each individual a norm drawn uniformly, and an array of `n`
@@ -100,7 +100,7 @@ def imitate(
     check_population(model, series_length)
     words, game = key_words(key), as_game(benefit, cost, selection)
     chances = as_mutation(mutation, len(model.norm))
-    time, burn_in = as_times(time, burn_in)
+    time, left_out = as_times(time, burn_in)
     rounds = as_time(
         "rounds", rounds if is_traced(rounds) else as_size("rounds", rounds, 1, _MOST_ROUNDS), 1
     )
@@ -119,7 +119,7 @@ def imitate(
         opinions, norms = as_start(start, model, time), _first_norms(start_norms, model)
 
     rule = cast(tuple[Game, Array], forbid_derivatives((game, chances)))
-    arguments = (words, *rule, time, burn_in, opinions, norms, rounds, ledger)
+    arguments = (words, *rule, time, left_out, opinions, norms, rounds, ledger)
     played = launch(
         play_imitation,
         unlabelled(model),
@@ -128,7 +128,7 @@ def imitate(
         series_length=series_length,
     )
     course = None if played.series is None else ImitationSeries(*played.series, model.norm)
-    result = Imitation(model, played.state, course, played.blocks, played.mutation)
+    result = Imitation(model, played.state, course, played.blocks, played.mutation, burn_in is None)
     if not is_traced(result):
         also = ", or compare starts, since it may be that the most common norm changed too seldom"
         warn_of_doubts(result.valid, result.settled, burn_in, also=also)

@@ -88,6 +88,8 @@ class Imitation(eqx.Module):
     series: ImitationSeries | None
     _blocks: Blocks
     _mutation: Float[Array, "*batch norms norms"]
+    # Whether `burn_in` was left out. The errors are then infinite unless the run has settled.
+    _default_burn_in: bool = eqx.field(static=True, default=False)
 
     @property
     def names(self) -> list[str]:
@@ -118,7 +120,8 @@ class Imitation(eqx.Module):
     def stderr(self) -> dict[str, Array]:
         """The standard errors of `abundance`, `cooperation` and `mean_goodness`, by name.
 
-        They allow for correlation in time. Trust them only where the run is `settled`.
+        They allow for correlation in time. Trust them only where the run is `settled`; elsewhere
+        they are infinite if no `burn_in` was given.
         """
         return self._errors.stderr
 
@@ -163,7 +166,8 @@ class Imitation(eqx.Module):
     @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self.valid, self.model, self._mutation
-        return for_each(imitation_errors, self.valid.shape, *arguments)
+        errors = for_each(imitation_errors, self.valid.shape, *arguments)
+        return errors.infinite_unless_settled() if self._default_burn_in else errors
 
     def __repr__(self) -> str:
         fields = {"model": self.model, "time": self.state.opinions.time}
