@@ -9,6 +9,7 @@ from importlib.metadata import version
 import jax
 import typer
 
+from .. import __version__
 from .._device.backend import default_device
 from . import known_answers
 from .known_answers import Known
@@ -19,7 +20,8 @@ _SETTINGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXREP_XLA_HINTS", "JAX_DEFAULT_M
 def check() -> None:
     """Compare runs and solves on the default device with their known answers, and time some."""
     device = default_device()
-    print(", ".join(f"{name} {version(name)}" for name in ("jaxrep", "jax", "jaxlib", "numpy")))
+    libraries = (f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy"))
+    print(f"jaxrep {__version__}", *libraries, sep=", ")
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
     print(f"{device.device_kind} ({device.platform}), one of {jax.local_device_count()} devices")
     for name in filter(os.environ.get, _SETTINGS):

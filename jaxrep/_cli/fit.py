@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NORMS_SHOWN = 6
-_TABLES = ("fit", "fit-classes", "fit-norms")
 
 
 def fit(
@@ -64,8 +63,6 @@ def fit(
     data = read_histogram(
         file, n=n, layout=layout, columns=columns, decimal=decimal, skip=skip, select=select
     )
-    if any(file.resolve() == (out / f"{stem}.csv").resolve() for stem in _TABLES):
-        raise ValueError(f"the results would overwrite {file}; choose another --out")
     norms, n = norm_names(norm) or SECOND_ORDER_NORMS, len(data.p) - 1
     model = rules.model(norms[0], n=n, graph=network.read_graph(n))
     names = checked_names("--free", parameter_names(free or ["e1,e2"]), model)
@@ -108,7 +105,8 @@ def fit(
         }
         for name, value in best.estimates.items()
     )
-    settings = {k: v for k, v in settings_of(model).items() if k not in map(keyword, names)}
+    fitted = set(map(keyword, names))
+    settings = {k: v for k, v in settings_of(model).items() if keyword(k) not in fitted}
     if simulated is not None:
         settings |= {"solver": solver, **runs, "settled": bool(best.settled)}
     figure = _figure(file, data, {"classes": classes, tied[0]: best})

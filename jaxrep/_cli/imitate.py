@@ -106,7 +106,8 @@ def imitate(
     title += f", mean of {replicates:,} runs" if replicates > 1 else ""
     show(title, pd.DataFrame({"norm": names, "abundance": abundances}), most=_ROWS_SHOWN)
     print(f"Cooperation is {cooperation}. Errors are one standard error.")
-    _warn_if_unsettled(settled)
+    if length.should_settle:
+        _warn_if_unsettled(settled)
 
     figure = new_figure(7, 3.5)
     first = drawn().series

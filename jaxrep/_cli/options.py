@@ -66,7 +66,9 @@ class Network(FlagGroup):
     graph_layout: Annotated[str | None, Option(help="edges or matrix.")] = None
     graph_directed: Annotated[str | None, Option(help="true or false: do edges go one way?")] = None
     graph_header: Annotated[str | None, Option(help="true or false: is row 1 a header?")] = None
-    graph_columns: Annotated[str | None, Option(help="The columns of an edge's ends: a,b.")] = None
+    graph_columns: Annotated[
+        str | None, Option(help="The columns of an edge's ends, and of any weight: a,b,w.")
+    ] = None
     graph_text_labels: Annotated[bool, Option(help="Take every label as text, as written.")] = False
     graph_encoding: Annotated[str | None, Option(help="The file's code page.")] = None
     graph_skip: Annotated[int | None, Option(help="Lines to leave out at the top.")] = None
@@ -115,13 +117,19 @@ class Population(Network):
 class Length(FlagGroup):
     time: Annotated[int, Option(help="The length of a run, in units of n steps.")] = 1100
     burn_in: Annotated[
-        int | None, Option(help="The units left out at first. [default: time / 11]")
+        int | None,
+        Option(help="The units left out at first; 0 studies the transient. [default: time / 11]"),
     ] = None
     seed: Annotated[int, Option(help="The random seed.")] = 0
 
     @property
     def left_out(self) -> int:
         return max(self.time, 0) // 11 if self.burn_in is None else self.burn_in
+
+    @property
+    def should_settle(self) -> bool:
+        """Only a burn-in of 0 that was typed asks for a study of the transient."""
+        return self.burn_in != 0
 
     @property
     def key(self) -> Array:

@@ -1,5 +1,6 @@
 """Tables and figures on their way to the screen and the disk."""
 
+import csv
 import io
 import json
 from collections.abc import Collection, Mapping
@@ -22,6 +23,59 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 # A spreadsheet takes text that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Beside the table and the figure that have its name, each command may write these tables.
+_FURTHER_TABLES = {
+    "run": ("classes", "groups", "tags", "counts", "individuals"),
+    "fit": ("classes", "norms"),
+    "invasion": ("ranges",),
+    "fixation": ("abundance", "groups"),
+    "replicator": ("rest-points",),
+    "imitate": ("replicates",),
+}
+_SOFTWARE = "jaxrep"
+
+
+def check_folder(out: Path, name: str, inputs: Collection[Path]) -> None:
+    """Called before the command `name` begins, so that no result lands on a user's file."""
+    for path in (*_table_paths(out, name), out / f"{name}.png"):
+        for source in inputs:
+            if path.exists() and source.exists() and path.samefile(source):
+                raise ValueError(f"the results would overwrite {source}; choose another --out")
+    _check_replaceable(out, name, [out / f"{name}.csv", out / f"{name}.png"])
+
+
+def _table_paths(out: Path, name: str) -> list[Path]:
+    further = (f"{name}-{each}" for each in _FURTHER_TABLES.get(name, ()))
+    return [out / f"{stem}.csv" for stem in (name, *further)]
+
+
+def _first_bytes(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(2**16)
+
+
+def _is_our_table(path: Path) -> bool:
+    """Those of every release have these columns."""
+    header = b"".join(_first_bytes(path).splitlines()[:1]).decode(errors="replace")
+    return {"format_version", "self_pairing", "one_sided_error"} <= set(next(csv.reader([header])))
+
+
+def _check_replaceable(out: Path, name: str, paths: Collection[Path]) -> None:
+    for path in paths:
+        start = _first_bytes(path)
+        if path.suffix == ".png":
+            # Earlier releases did not sign their figures, but wrote tables beside them.
+            signed = f"Software\0{_SOFTWARE}".encode() in start
+            is_ours = signed or any(map(_is_our_table, _table_paths(out, name)))
+        else:
+            is_ours = _is_our_table(path)
+        if start and not is_ours:
+            raise ValueError(
+                f"the results would overwrite {path}, which jaxrep did not write; move it, or "
+                "choose another --out"
+            )
 
 
 def make_folder(out: Path) -> None:
@@ -75,19 +129,27 @@ def save(
     name: str,
     figure: "Figure",
     tables: Mapping[str, "DataFrame"],
-    settings: Mapping[str, Json],
+    settings: Mapping[str, object],
     last: Collection[str] = (),
 ) -> None:
     """Write `name.png`, and each table as CSV with the settings as further columns.
 
-    The columns `last` go at the end, so that those of format version 1 keep their places.
+    Any other table that an earlier run of the command left is removed, so that two runs are never
+    mixed. The columns `last` go at the end, so that those of format version 1 keep their places.
     """
     extra = {**settings, "format_version": FORMAT_VERSION}
+    files: dict[Path, bytes] = {}
     for stem, table in tables.items():
         table = table.assign(**{k: v for k, v in extra.items() if k not in table})  # pyright: ignore[reportArgumentType]
         columns = sorted(table.columns, key=lambda column: column in last)
-        write_atomically(out / f"{stem}.csv", table[columns].to_csv(index=False).encode())
+        files[out / f"{stem}.csv"] = table[columns].to_csv(index=False).encode()
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130)
-    write_atomically(out / f"{name}.png", picture.getvalue())
+    figure.savefig(picture, format="png", dpi=130, metadata={"Software": _SOFTWARE})
+    files[out / f"{name}.png"] = picture.getvalue()
+    _check_replaceable(out, name, files)
+    for path, content in files.items():
+        write_atomically(path, content)
+    for path in _table_paths(out, name):
+        if path not in files and _is_our_table(path):
+            path.unlink()
     print(f"\nWrote {', '.join(f'{stem}.csv' for stem in tables)} and {name}.png in {out}")

@@ -40,6 +40,7 @@ _NEW_COLUMNS = (
 
 def run(
     *,
+    typed: frozenset[str],
     norm: Norms = None,
     population: Population,
     rules: Rules,
@@ -47,7 +48,7 @@ def run(
     stderr: Annotated[
         float | None,
         Option(
-            help="Run until the errors are this small, for at most --time if that is changed, or "
+            help="Run until the errors are this small, for at most --time if that is given, or "
             "else a million units."
         ),
     ] = None,
@@ -61,12 +62,12 @@ def run(
         raise ValueError("--stderr chooses the burn-in itself; leave out --burn-in")
     as_times(length.time, length.left_out)
     check_size(first)
-    key = length.key
+    key, most = length.key, length.time if "time" in typed else _MAX_TIME
     make_folder(out)
     with Background() as background:
         theory = {name: start_theory(model, background) for name, model in models.items()}
         background.start(import_for_output)
-        runs = _simulated(models, key, length, stderr)
+        runs = _simulated(models, key, length, stderr, most)
         found = {x: Routes.of(runs[x], theory[x]) for x in tqdm(runs, desc="theory", unit="norm")}
     import pandas as pd
 
@@ -84,7 +85,8 @@ def run(
         labels = [as_text(label) for label in next(iter(runs.values())).labels]
         goodness = {name: each.individual_goodness for name, each in runs.items()}
         tables["run-individuals"] = pd.DataFrame({"individual": labels} | goodness)
-    if stderr is None and (unsettled := [name for name, x in runs.items() if not x.settled]):
+    unsettled = [name for name, each in runs.items() if not each.settled]
+    if unsettled and stderr is None and length.should_settle:
         advise(f"the run of {', '.join(unsettled)} has", ", or pass --stderr")
 
     settings = settings_of(first) | length.settings
@@ -94,10 +96,9 @@ def run(
 
 
 def _simulated(
-    models: Mapping[str, Model], key: Array, length: Length, stderr: float | None
+    models: Mapping[str, Model], key: Array, length: Length, stderr: float | None, most: int
 ) -> dict[str, Run]:
     if stderr is not None:
-        most = _MAX_TIME if length.time == Length.time else length.time
         until = {"stderr": stderr, "max_time": most, "progress": True}
         return {name: simulate_until(model, key, **until) for name, model in models.items()}
     with tqdm(total=length.time * len(models), desc="run", unit="t") as bar:

@@ -11,6 +11,7 @@ from typer import Option
 
 from .._base.checks import NotDescribed
 from .._model.model import Model
+from .._model.tunable import keyword
 from .._step.parameters import Parameter, declared
 from .._sweep.results import is_count
 from .._sweep.sweep import sweep as run_sweep
@@ -84,9 +85,14 @@ def sweep(
     grid = dataset["stream"].dims
     counted = [str(k) for k, x in dataset.items() if is_count(str(k)) and x.dims == grid]
     _show_means(dataset, list(axes), [x for x in counted if not x.endswith("_stderr")])
+    if length.should_settle and not (dataset["settled"] | (dataset["stream"] == 1)).all():
+        advise("some runs have")
     table = dataset[[*_AVERAGES, *_NEW_COLUMNS, *counted]].to_dataframe(grid).reset_index()
     settings = {"norm": "+".join(names)} | settings_of(model) | length.settings | {"start": start}
     settings |= {"shared_noise": True} if shared_noise else {}
+    # A swept parameter may be among the settings under its other name.
+    swept = {keyword(name): table[name] for name in axes}
+    settings = {name: swept.get(keyword(name), value) for name, value in settings.items()}
     last = (*_NEW_COLUMNS, *counted, "start", "shared_noise")
     save(out, "sweep", _figure(dataset, axes, model), {"sweep": table}, settings, last)
 
@@ -119,8 +125,6 @@ def _show_means(dataset: "xarray.Dataset", axes: list[str], counted: list[str]) 
         table[name] = with_errors(*(each.transpose(*axes) for each in pooled(dataset, name)))
     table["settled"] = [f"{count} of {dataset.sizes['replicate']}" for count in settled["settled"]]
     show("Means over the replicates, with standard errors", table, most=_ROWS_SHOWN)
-    if not (dataset["settled"] | (dataset["stream"] == 1)).all():
-        advise("some runs have")
 
 
 def _figure(dataset: "xarray.Dataset", axes: Mapping[str, Sized], model: Model) -> "Figure":

@@ -389,3 +389,77 @@ def test_a_run_in_stretches_is_the_one_run(burn_in, monkeypatch):
     pieced = routes.in_stretches(model, key, 35, burn_in, ticks.append)
     whole = simulate_quietly(model, key, 35, burn_in)
     assert ticks == [10, 10, 10, 5] and jax.tree.all(jax.tree.map(np.array_equal, pieced, whole))
+
+
+RING = "1 2\n2 3\n3 4\n4 1\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("run --time 20 --norm SJ --graph", "run.csv"),
+        ("run --time 20 --norm SJ --graph", "run-individuals.csv"),
+        ("sweep --time 20 --over e2=0.1 --graph", "sweep.csv"),
+        ("imitate --time 20 --graph", "imitate-replicates.csv"),
+        ("sensitivity --time 20 --graph", "sensitivity.png"),
+        ("fit goodness.txt --graph", "fit-norms.csv"),
+    ],
+)
+def test_no_command_overwrites_its_input(command, line, name):
+    Path(name).write_text(RING)
+    assert f"would overwrite {name}" in command(line, name, "--out", Path.cwd(), status=2).err
+    assert Path(name).read_text() == RING
+
+
+@pytest.mark.parametrize("name", ["invasion.csv", "invasion.png", "invasion-ranges.csv"])
+def test_no_command_overwrites_a_file_that_it_did_not_write(command, name):
+    Path(name).write_text(RING)
+    assert "did not write" in command("invasion --norm SS --mutant ALLD --out .", status=2).err
+    assert os.listdir() == [name] and Path(name).read_text() == RING
+
+
+@pytest.mark.slow
+def test_a_run_removes_the_tables_of_an_earlier_one_and_nothing_else(command):
+    shutil.copytree(STORED / "csv-v1" / "run-counts-graph", out := Path("jaxrep-results"))
+    shutil.copy(out / "run-groups.csv", out / "run-groups-copy.csv")
+    (out / "run-tags.csv").write_text(RING)
+    command("run --norm SS --n 12 --time 20")
+    kept = {"run.csv", "run.png", "run-classes.csv", "run-groups-copy.csv", "run-tags.csv"}
+    assert set(os.listdir(out)) == kept and (out / "run-tags.csv").read_text() == RING
+    for name in ("run.csv", "run-classes.csv"):
+        (out / name).unlink()
+    command("run --norm SS --n 12 --time 20")  # the figure alone is known as ours
+
+
+@pytest.mark.slow
+def test_a_swept_parameter_is_right_under_both_its_names(command):
+    command("sweep --n 12 --time 20 --replicates 1 --over observation.chance=0.2,0.9")
+    rows = pd.read_csv("jaxrep-sweep/sweep.csv")
+    assert rows["observation"].tolist() == rows["observation.chance"].tolist() == [0.2, 0.9]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["run --norm SS", "sweep --over e2=0.1", "imitate"])
+def test_only_a_burn_in_of_0_that_was_typed_need_not_settle(command, name):
+    assert "not settled" in command(name, "--n", 12, "--time", 10).err
+    assert "not settled" not in command(name, "--n", 12, "--time", 10, "--burn-in", 0).err
+
+
+@pytest.mark.parametrize(("flags", "most"), [("--time 1100", "1100"), ("", "1000000")])
+def test_a_time_that_was_typed_limits_stderr(command, monkeypatch, flags, most):
+    def until(*_, max_time, **__):
+        raise ValueError(f"up to {max_time}.")
+
+    module = sys.modules["jaxrep._cli.run"]
+    monkeypatch.setattr(module, "simulate_until", until)
+    monkeypatch.setattr(module, "start_theory", lambda *_: {})
+    assert f"up to {most}." in command(f"run --n 12 --stderr 0.01 {flags}", status=2).err
+
+
+def test_check_runs_from_a_checkout_that_is_not_installed(command, monkeypatch):
+    module = sys.modules["jaxrep._cli.check"]
+    monkeypatch.setattr(
+        module, "version", dict.fromkeys(["jax", "jaxlib", "numpy"], "1").__getitem__
+    )
+    monkeypatch.setattr(module, "_passes", lambda *_: True)
+    assert command("check").out.startswith(f"jaxrep {jaxrep.__version__}, jax 1,")
