@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from types import EllipsisType
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +18,9 @@ from .._device.backend import portable_jit, standard_promotion
 from .._device.tracing import is_traced
 from .image import as_image
 
+if TYPE_CHECKING:
+    import pandas
+
 MAX_BINS = 10**8
 _Index: TypeAlias = ArrayLike | slice | EllipsisType | None
 
@@ -26,7 +29,8 @@ class Distribution(eqx.Module):
     """Mass on the points `0, 1/m, .., 1`. Leading axes are batch axes, and can be indexed.
 
     Args:
-        mass: The mass at each point, summing to 1 along the last axis.
+        mass: The mass at each point, summing to 1 along the last axis. A pandas series is read
+            by its index, as in `from_counts`.
         samples: How many goodness values were counted, if it is data and that is known.
         self_image_mass: The part of `mass` whose owners think well of themselves. Third-order
             theory fills it in.
@@ -46,7 +50,7 @@ class Distribution(eqx.Module):
         self_image_mass: ArrayLike | None = None,
         converged: ArrayLike = True,
     ) -> None:
-        self.mass = as_float("mass", mass)
+        self.mass = as_float("mass", _by_index("mass", mass, None))
         batch = self.mass.shape[:-1]
         self.samples = None if samples is None else _spread(as_float("samples", samples), batch)
         self.self_image_mass = (
@@ -66,10 +70,18 @@ class Distribution(eqx.Module):
                 raise ValueError("mass must sum to 1: Distribution.from_counts normalises")
 
     @staticmethod
-    def from_counts(counts: ArrayLike) -> "Distribution":
-        """From how many individuals had 0, 1, .., n admirers. Fractions are taken as weights."""
-        counts = as_float("counts", counts)
-        if counts.ndim == 0 or counts.shape[-1] < 2:
+    def from_counts(counts: ArrayLike, *, n: IntLike | None = None) -> "Distribution":
+        """From how many individuals had 0, 1, .., n admirers. Fractions are taken as weights.
+
+        Args:
+            counts: The counts, on the last axis. A pandas series is read by its index, and a frame
+                by its columns, which hold numbers of admirers or values of goodness.
+            n: The number of observers, which is by default the last number of admirers. Give it
+                with `value_counts()`, which leaves out the numbers that nobody had.
+        """
+        n = None if n is None else as_size("n", n, 1, MAX_BINS)
+        counts = as_float("counts", _by_index("counts", counts, n))
+        if counts.ndim == 0 or counts.shape[-1] < 2 or n not in (None, counts.shape[-1] - 1):
             raise ValueError(f"counts needs n + 1 bins on its last axis, got shape {counts.shape}")
         check_range("counts", counts, 0, np.inf)
         if not is_traced(counts) and (np.asarray(counts).sum(axis=-1) == 0).any():
@@ -187,6 +199,35 @@ class Distribution(eqx.Module):
             self_image_mass=None if own is None else _rebin(own, n),
             converged=self.converged,
         )
+
+
+def _by_index(name: str, counts: ArrayLike, n: int | None) -> ArrayLike:
+    """A pandas series or frame as an array of `n + 1` bins. Anything else is left as it is."""
+    if isinstance(counts, list | tuple) and any(hasattr(each, "iloc") for each in counts):
+        return [_by_index(name, cast(ArrayLike, each), n) for each in counts]
+    if not hasattr(counts, "iloc"):
+        return counts
+    import pandas as pd
+
+    table = cast("pandas.Series | pandas.DataFrame", counts)
+    index = table.axes[-1]
+    places = np.asarray(pd.to_numeric(np.asarray(index, object), errors="coerce"), float)
+    last = len(places) - 1 if n is None else n
+    if index.dtype.kind == "f" and last > 1 and set(places) <= {0, 1}:
+        raise ValueError(f"{name} has only the labels 0.0 and 1.0: goodness, or admirers?")
+    # Fractions are goodness, which may have passed through single precision.
+    places = places * last if (places % 1 > 0).any() else places
+    admirers = np.rint(places)
+    is_bin = np.isclose(places, admirers, 1e-6, 0) & (admirers >= 0) & (admirers <= last)
+    if not is_bin.all() or len(set(admirers)) < len(places):
+        raise ValueError(
+            f"{name} is read by its labels, which must be different numbers of admirers from 0 to "
+            "n, or multiples of 1/n; if some are left out, use Distribution.from_counts with n=, "
+            f"and to go by place, pass {name}.to_numpy(float)"
+        )
+    bins = np.zeros((*table.shape[:-1], last + 1))
+    bins[..., admirers.astype(int)] = table.to_numpy(float, na_value=np.nan)
+    return bins
 
 
 def _points(mass: Numbers) -> np.ndarray:

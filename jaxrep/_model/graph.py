@@ -3,8 +3,8 @@
 import numbers
 import os
 import re
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias, cast, runtime_checkable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar, cast, runtime_checkable
 
 import equinox as eqx
 import numpy as np
@@ -13,13 +13,21 @@ from jaxtyping import Array, Int
 from .._base.checks import as_array, warn
 from .._base.types import PathLike, SupportsArray
 from .._device.tracing import is_traced
+from .labels import as_frame, cells_of_frame, merely_count, places_in
 
 if TYPE_CHECKING:
     import networkx
-    import pandas
 
+_Cell = TypeVar("_Cell")
 Labels: TypeAlias = tuple[int, ...] | tuple[str, ...]
 UNWEIGHTED = "the graph's edge weights are ignored: every edge is drawn equally often"
+# What an edge's weight is called: by one of the words in a name, or by the whole name.
+_WEIGHT_WORDS = re.compile(
+    "weights?|counts?|freq|frequency|frequencies|occurrences|mass|density|prob|probability"
+)
+_WEIGHT_NAMES = re.compile("value|strength|w|wt|share|fraction|proportion|percent|percentage")
+# Beside one of these, a word names a statistic of weights, which may be 0 for an edge.
+_STATISTICS = re.compile("log|mean|average|cum|cumulative|cdf|std|stdev|stderr|sd|sem?|err|error")
 
 
 class Graph(eqx.Module):
@@ -82,18 +90,22 @@ def from_places(
     """Every network ends here. `edges` holds places in `labels`, and an unknown weight is NaN."""
     n = len(labels)
     weights = np.ones(len(edges)) if weights is None else weights
+    if not np.isfinite(weights).all():
+        a, b = (labels[end] for end in edges[np.isfinite(weights).argmin()].tolist())
+        raise ValueError(
+            f"graph: the weight of {a} to {b} is missing or is no finite number; give it a "
+            "positive one if that is an edge, and 0 if not"
+        )
     if (weights < 0).any():
         a, b = (labels[end] for end in edges[(weights < 0).argmax()].tolist())
         warn(f"the graph's edges of negative weight, such as {a} to {b}, are left out")
-    kept = ~(weights <= 0)
+    kept = weights > 0
     if not kept.any():
         raise ValueError("graph has no edges" + " of positive weight" * bool(len(edges)))
     edges, weights = edges[kept].astype(np.int64), weights[kept]
     # One number for each pair sorts as the rows would, and much faster.
     codes, repeats = np.unique(edges[:, 0] * n + edges[:, 1], return_counts=True)
-    if not np.isfinite(weights).all():
-        warn(f"{UNWEIGHTED}, even those whose weight is missing or is no finite number")
-    elif weights.min() < weights.max():
+    if weights.min() < weights.max():
         warn(UNWEIGHTED)
     elif repeats.min() < repeats.max():
         warn("the graph's repeated edges add no weight: every edge is drawn equally often")
@@ -134,6 +146,26 @@ def from_edges(
     return from_nodes(nodes, zip(ends[::2], ends[1::2], strict=True), directed, weights)
 
 
+def named_weights(
+    columns: Mapping[str, Sequence[_Cell]], as_number: Callable[[_Cell], float]
+) -> np.ndarray | None:
+    """Each edge's weight, if a column or attribute is named as one. A sign can cancel an edge."""
+    found = {}
+    for name in sorted(columns, key=lambda name: ("weight" not in name.casefold(), len(name))):
+        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).casefold())
+        if any(map(_STATISTICS.fullmatch, words)):
+            continue
+        if words[-1:] == ["sign"]:
+            found.setdefault("sign", columns[name])
+        elif any(map(_WEIGHT_WORDS.fullmatch, words)) or _WEIGHT_NAMES.fullmatch(" ".join(words)):
+            found.setdefault("weight", columns[name])
+    if not found:
+        return None
+    values = {kind: np.array([as_number(cell) for cell in found[kind]]) for kind in found}
+    signs = values.get("sign", 1.0)
+    return np.where(signs > 0, values.get("weight", signs), signs)
+
+
 def entries(matrix: np.ndarray | SparseMatrix) -> tuple[np.ndarray, np.ndarray]:
     """The (row, column) and the value of each entry that is not zero."""
     if isinstance(matrix, np.ndarray):
@@ -155,23 +187,14 @@ def align(
         raise ValueError("graph: the labels of an adjacency matrix must not repeat")
     if rows is None or columns is None:
         return rows or columns or in_order, in_order
-    # R makes 10 and "Ann Lee" into the column names X10 and Ann.Lee.
-    for spell in (str, lambda label: re.sub(r"^X(?=\d)|\W", "", str(label))):
-        place = {spell(label): place for place, label in enumerate(columns)}
-        if len(place) == size and place.keys() == set(map(spell, rows)):
-            return rows, [place[spell(label)] for label in rows]
+    if order := places_in(columns, rows):
+        return rows, order
     if set(map(str, rows)).isdisjoint(map(str, columns)):
-        if _merely_count(columns):
+        if merely_count(columns):
             return rows, in_order
-        if _merely_count(rows):
+        if merely_count(rows):
             return columns, in_order
     raise ValueError("graph: the rows and columns of an adjacency matrix must name the same nodes")
-
-
-def _merely_count(labels: Sequence[Hashable]) -> bool:
-    """Whether the labels are a program's defaults, such as 0, 1, .. or V1, V2, .. or [,1], .."""
-    digits = [re.sub(r"^(V|X|Var|Column)|\W", "", str(label)) for label in labels]
-    return any(digits == [str(first + k) for k in range(len(labels))] for first in (0, 1))
 
 
 def _numbered(named: list[int], n: int | None) -> Sequence[int]:
@@ -180,7 +203,11 @@ def _numbered(named: list[int], n: int | None) -> Sequence[int]:
         return named
     if named[0] >= 0 and named[-1] < n:
         if named[0] > 0:
-            warn(f"no edge names node 0 or node {n}; the nodes are taken to be 0 to {n - 1}")
+            raise ValueError(
+                f"graph: no edge names node 0 or node {n}, so the nodes may count from 0 or from "
+                "1; give a matrix or a networkx graph, or in a file, list the missing one with an "
+                "edge of weight 0"
+            )
         return range(n)
     if named[0] >= 1 and named[-1] == n:
         return range(1, n + 1)
@@ -222,7 +249,9 @@ def _from_networkx(given: NetworkxGraph, n: int) -> Graph:
     if graph.is_multigraph():
         simple = "DiGraph" if graph.is_directed() else "Graph"
         raise ValueError(f"graph is a multigraph: convert it with networkx.{simple}(graph)")
-    weights = np.array([_as_weight(data.get("weight", 1)) for *_, data in graph.edges(data=True)])
+    edges = [data for *_, data in graph.edges(data=True)]
+    keys = dict.fromkeys(key for edge in edges for key in edge)
+    weights = named_weights({str(k): [edge.get(k, 1) for edge in edges] for k in keys}, _as_weight)
     return from_nodes(list(graph), graph.edges(), graph.is_directed(), weights)
 
 
@@ -261,15 +290,14 @@ def _from_array(graph: SupportsArray | Iterable[object], n: int) -> Graph:
         (isinstance(rows, list) and isinstance(rows[0], tuple)) or isinstance(array.flat[0], str)
     )
     if array.shape == (n, n) and not is_pair_of_edges:
-        if not hasattr(graph, "columns"):
+        if (frame := as_frame(graph)) is None:
             return _from_unweighted(array, n, None)
-        frame = cast("pandas.DataFrame", graph)
-        sides = [list(side) for side in (getattr(frame, "index", range(n)), frame.columns)]
+        sides = [list(frame.index), list(frame.columns)]
         # A side that counts from 0 is pandas's default, unless the other side is a shuffle of it.
         shuffled = set(map(str, sides[0])) == set(map(str, sides[1]))
         index, columns = (None if s == list(range(n)) and not shuffled else s for s in sides)
         labels, order = align(index, columns, n)
-        return _from_unweighted(array[:, order], n, labels)
+        return _from_unweighted(cells_of_frame(frame)[:, order], n, labels)
     if array.ndim != 2 or array.shape[1] != 2:
         raise ValueError(
             f"graph must be a networkx graph, a ({n}, {n}) adjacency matrix or a list of "

@@ -1,12 +1,15 @@
 """Image matrices, in the codes that the field writes them in."""
 
+from collections.abc import Hashable, Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from .._base.checks import as_array
-from .._base.types import ArrayLike
+from .._base.types import ArrayLike, Numbers
 from .._device.tracing import is_traced
+from .labels import as_frame, cells_of_frame, merely_count, places_in
 
 
 def as_image(
@@ -14,36 +17,65 @@ def as_image(
 ) -> tuple[Bool[Array, "*batch n n"], Bool[Array, "*batch"]]:
     """A Boolean image matrix, and whether it really held only 0 and 1, or only -1 and +1.
 
-    The two codes are never mixed, because beside -1 and +1 a 0 means "no opinion". A concrete
-    matrix may also hold the letters G and B.
+    A concrete matrix may also hold the letters G and B, and a frame is read by its labels.
     """
-    image = as_array(name, matrix if is_traced(matrix) else _good_opinions(name, matrix))
+    image = as_array(name, matrix) if is_traced(matrix) else _on_host(name, matrix)
     if image.ndim < 2 or image.shape[-1] != image.shape[-2] or image.shape[-1] < 2:
         raise ValueError(f"{name} must be a square image matrix, got shape {image.shape}")
-    if image.dtype == bool:
-        return image, jnp.ones(image.shape[:-2], bool)
-    good = image == 1
-    valid = (good | (image == 0)).all(axis=(-2, -1))
-    # In an unsigned type, -1 would wrap round to the largest number.
-    if not jnp.issubdtype(image.dtype, jnp.unsignedinteger):
-        valid |= (good | (image == -1)).all(axis=(-2, -1))
-    return good, valid
-
-
-def _good_opinions(name: str, matrix: ArrayLike) -> np.ndarray:
-    try:
-        host = np.asarray(matrix)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a square image matrix, but its rows differ") from error
-    if host.ndim < 2:
-        raise ValueError(f"{name} must be a square image matrix, got shape {host.shape}")
-    if host.dtype.kind in "USO":
-        host, good, bad = np.char.upper(host.astype(str)), "G", ["B"]
-    else:
-        good, bad = 1, [0, -1]
-    is_good = host == good
-    if not np.any([(is_good | (host == code)).all(axis=(-2, -1)) for code in bad], axis=0).all():
+    good, valid = good_opinions(image)
+    if not is_traced(valid) and not valid.all():
         raise ValueError(
             f"{name} must hold only 0 (bad) and 1 (good), or only -1 and +1, or only B and G"
         )
-    return is_good
+    return as_array(name, good), as_array(name, valid)
+
+
+def good_opinions(image: Numbers | np.ndarray) -> tuple[Numbers, Numbers]:
+    """Which opinions in square matrices are good, and which matrices keep to one code.
+
+    Beside -1 and +1 a 0 means "no opinion", as NaN does in any code. Only the whole diagonal may be
+    left out in that way, and everyone then thinks well of themselves.
+    """
+    xp, matrix = jnp if is_traced(image) else np, (-2, -1)
+    if image.dtype == bool:
+        return image, xp.ones(image.shape[:-2], bool)  # pyright: ignore[reportReturnType]
+    # In an unsigned type, -1 would wrap round to the largest number.
+    minus = xp.zeros(image.shape, bool) if image.dtype.kind == "u" else image == -1
+    blank = xp.isnan(image) | ((image == 0) & minus.any(axis=matrix, keepdims=True))
+    own = xp.eye(image.shape[-1], dtype=bool)
+    good = (image == 1) | (own & (blank == own).all(axis=matrix, keepdims=True))
+    valid = (good | (image == 0)).all(axis=matrix) | (good | minus).all(axis=matrix)
+    return good, valid  # pyright: ignore[reportReturnType]
+
+
+def column_order(rows: Sequence[Hashable], columns: Sequence[Hashable]) -> list[int]:
+    """The order of an image's columns in which the targets are the observers of its rows."""
+    if order := places_in(columns, rows):
+        return order
+    observers, targets = list(map(str, rows)), list(map(str, columns))
+    unrelated = set(observers).isdisjoint(targets) or merely_count(rows) or merely_count(columns)
+    if observers != targets and not unrelated:
+        raise ValueError("the rows and columns of an image must name the same individuals, once")
+    return list(range(len(columns)))
+
+
+def _on_host(name: str, matrix: ArrayLike) -> np.ndarray:
+    """As numbers, with each frame's columns in the order of its rows."""
+    cells = _by_labels(matrix)
+    try:
+        host = np.asarray(cells)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a square image matrix, but its rows differ") from error
+    if host.dtype.kind not in "USO":
+        return host
+    letters = np.char.upper(host.astype(str))
+    return np.select([letters == "G", letters == "B", letters == ""], [1, 0, np.nan], np.inf)
+
+
+def _by_labels(matrix: object) -> object:
+    if isinstance(matrix, list | tuple) and matrix and not np.isscalar(matrix[0]):
+        return [_by_labels(each) for each in matrix]
+    frame = as_frame(matrix)
+    if frame is None or frame.shape[0] != frame.shape[1]:
+        return matrix
+    return cells_of_frame(frame)[:, column_order(list(frame.index), list(frame.columns))]

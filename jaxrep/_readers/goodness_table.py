@@ -4,7 +4,6 @@ from decimal import Decimal
 
 import numpy as np
 
-from .._base.checks import warn
 from .cells.names import is_percent, is_relative, role
 from .cells.numerals import Number, decimal_mark, parse
 from .cells.sheet import Column
@@ -56,7 +55,10 @@ def tally(
     else:
         if is_percent(goodness.name):
             if 0 < max(numbers) <= 1 and not any("%" in cell for cell in first):
-                warn(f"{shown(goodness.name)} is read as percentages, though none is over 1%")
+                raise ValueError(
+                    f"{shown(goodness.name)} says percentages, but none is over 1%; if they are "
+                    "shares, rename the column, and if not, write % after each"
+                )
             numbers = [
                 x if "%" in cell else x.scaleb(-2) if isinstance(x, Decimal) else x / 100
                 for cell, x in zip(first, numbers, strict=True)

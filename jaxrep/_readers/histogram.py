@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from .._base.checks import as_size, warn
+from .._base.checks import as_size
 from .._base.types import IntLike, PathLike
 from .._model.distribution import Distribution
 from .cells.columns import choose
-from .cells.sheet import columns_of
+from .cells.names import role
+from .cells.numerals import opinion
+from .cells.sheet import Column, columns_of
 from .files.source import Content, Text, as_matrix, as_text, load
 from .files.text import split
 from .goodness_table import tally
-from .image import image_in_array, image_in_sheet, looks_like_image, spread
+from .image import image_in_array, image_in_sheet, looks_like_image, spread, with_self_images
 from .lattice import MAX_N
-from .refusals import about
+from .refusals import about, flag
 
 LAYOUTS = ("table", "values", "image")
 
@@ -81,16 +83,32 @@ def _count(
         content, decimal, skip = as_text(matrix), ".", 0
     sheet = split(content, skip or 0, decimal, layout)
     if layout == "image" or may_be_image:
-        opinions = spread(sheet)
+        opinions = spread(sheet) or with_self_images(sheet)
         if opinions or layout == "image" or looks_like_image(sheet):
             return _image_counts(image_in_sheet(opinions or sheet), n), True
-    lines, found = columns_of(sheet, skip is not None)
+    lines, found = columns_of(sheet, skip is not None, content.delimiter is not None)
     # In a sheet of one column, a missing value looks just like a blank row.
     if content.delimiter and len(found) == 1:
         first = sheet.lines[-len(lines) - 1] if len(sheet.lines) > len(lines) else lines[0]
         if blank := set(range(first, lines[-1])) - set(sheet.lines):
-            warn(f"row {min(blank)} of the sheet holds no value, and is left out")
-    return tally(lines, *choose(found, layout, columns), n, decimal)
+            raise ValueError(
+                f"row {min(blank)} of the sheet holds no value, which may be a missing one; fill "
+                "it in or delete the row"
+            )
+    goodness, counts = choose(found, layout, columns)
+    if layout is None and (n is None or n > 2):
+        _check_are_no_decisions(goodness)
+    return tally(lines, goodness, counts, n, decimal)
+
+
+def _check_are_no_decisions(column: Column) -> None:
+    """Among more than a few observers, goodness is only 0 or 1 if they never disagree."""
+    binary = all(opinion(cell) in ("0", "1") for cell in set(column.cells))
+    if binary and role(column.name) not in ("goodness", "admirers"):
+        raise ValueError(
+            "a column of only 0 and 1 looks like decisions to help, whose rate jaxrep.fit_averages "
+            f"fits; if it is goodness, {flag('layout')} with values or table, and {flag('n')}"
+        )
 
 
 def _image_counts(image: np.ndarray, n: int | None) -> np.ndarray:

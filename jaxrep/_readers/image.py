@@ -1,13 +1,15 @@
 """Read an image matrix."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 from .._base.checks import as_size
 from .._base.types import IntLike, PathLike
+from .._model.image import column_order, good_opinions
 from .cells.names import is_plain, role
-from .cells.numerals import is_datum, is_index, opinion
+from .cells.numerals import is_datum, is_index, is_missing, opinion
 from .cells.sheet import Sheet, named_header, usual_width
 from .files.source import Text, as_matrix, as_text, load
 from .files.text import split
@@ -23,7 +25,8 @@ def read_image(
 ) -> np.ndarray:
     """Read a square matrix of opinions, as booleans `[observer, target]` that are true for good.
 
-    Good and bad may be 1 and 0, +1 and -1, G and B, true and false, or `.` and `x`. The formats
+    Good and bad may be 1 and 0, +1 and -1, G and B, true and false, or `.` and `x`. If the whole
+    diagonal is blank, or is 0 among -1 and +1, everyone thinks well of themselves. The formats
     are those of `read_histogram`.
 
     Args:
@@ -41,7 +44,7 @@ def read_image(
         if not isinstance(content, Text) and (matrix := as_matrix(content)).dtype.kind != "U":
             return image_in_array(matrix)
         sheet = split(as_text(content), skip, None, "image")
-        return image_in_sheet(spread(sheet) or sheet)
+        return image_in_sheet(spread(sheet) or with_self_images(sheet) or sheet)
 
 
 def spread(sheet: Sheet) -> Sheet | None:
@@ -56,6 +59,52 @@ def spread(sheet: Sheet) -> Sheet | None:
         return None
     rows = [list(row[0]) if run else row for row, run in zip(sheet.rows, runs, strict=True)]
     return Sheet(sheet.lines, rows)
+
+
+def with_self_images(sheet: Sheet) -> Sheet | None:
+    """The sheet with good opinions on its diagonal, if that is blank, or is 0 among signs."""
+    for is_blank, codes in ((_is_blank, _CODES), (lambda x: opinion(x) == "0", [("1", "-1")])):
+        size, column = _blank_diagonal(sheet.rows, is_blank)
+        square = (row[column - size + 1 : column + 1] for row in sheet.rows[-size:] if size)
+        used = {opinion(cell) for row in square for cell in set(row) if not is_blank(cell)}
+        fitting = [code for code in codes if used <= set(code)]
+        # With no -1 beside it, a 0 is a bad opinion.
+        if size and fitting and (is_blank("") or "-1" in used):
+            return Sheet(sheet.lines, _with_diagonal(sheet.rows, size, column, fitting[0][0]))
+    return None
+
+
+def without_self_ties(rows: list[list[str]]) -> list[list[str]]:
+    """The rows of a network's matrix with 0 on the diagonal, if that is blank."""
+    return _with_diagonal(rows, *_blank_diagonal(rows, _is_blank), "0")
+
+
+def _is_blank(cell: str) -> bool:
+    return not cell or (is_missing(cell) and opinion(cell) is None)
+
+
+def _blank_diagonal(rows: list[list[str]], is_blank: Callable[[str], bool]) -> tuple[int, int]:
+    """The size and last column of the square of opinions with a blank diagonal that ends the rows.
+
+    The size is 0 if there is none.
+    """
+    # A row does not keep its last cell if that is empty.
+    last, size = len(rows[-1]) - is_blank(rows[-1][-1]), 1
+    while size < min(len(rows), last + 1):
+        own, *others = rows[-size - 1][last - size :] or [""]
+        if len(others) != size or None in map(opinion, set(others)):
+            break
+        # These may as well be the labels that pandas gives to two individuals.
+        labels = [own, *others] == [row[0] for row in rows[-3:]] == ["", "0", "1"]
+        if labels or not is_blank(own):
+            return 0, last
+        size += 1
+    return size if size > 1 else 0, last
+
+
+def _with_diagonal(rows: list[list[str]], size: int, last: int, cell: str) -> list[list[str]]:
+    square = enumerate(rows[len(rows) - size :], last - size + 1)
+    return rows[: len(rows) - size] + [[*row[:at], cell, *row[at + 1 :]] for at, row in square]
 
 
 def looks_like_image(sheet: Sheet) -> bool:
@@ -102,7 +151,6 @@ def image_in_sheet(sheet: Sheet) -> np.ndarray:
     lines, rows = sheet.lines[start:], sheet.rows[start:]
     # Columns may be in another order than the rows, and then their labels say so.
     names = sheet.rows[start - 1][-width:] if start and labelled else []
-    order = [names.index(x) for x in labels] if sorted(names) == sorted(labels) else slice(None)
     codes, image = _CODES, []
     for line, row in zip(lines, rows, strict=True):
         cells = row[margin:]
@@ -117,16 +165,15 @@ def image_in_sheet(sheet: Sheet) -> np.ndarray:
         good = {cell for cell in set(cells) if opinion(cell) == codes[0][0]}
         image.append(np.fromiter(map(good.__contains__, cells), bool, width))
     _check_square(len(rows), width, f" in rows {lines[0]} to {lines[-1]}")
-    return np.array(image)[:, order]
+    return np.array(image)[:, column_order(labels, names) if len(names) == width else slice(None)]
 
 
 def image_in_array(matrix: np.ndarray) -> np.ndarray:
     _check_square(len(matrix), matrix.shape[1], "")
-    good = matrix == 1
-    bad = -1 if (matrix == -1).sum() > (matrix == 0).sum() else 0
-    wrong = ~good & (matrix != bad)
-    if wrong.any():
-        row, column = np.unravel_index(wrong.argmax(), wrong.shape)
+    good, valid = map(np.asarray, good_opinions(matrix))
+    if not valid:
+        bad = -1 if (matrix == -1).sum() > (matrix == 0).sum() else 0
+        row, column = np.argwhere(~good & (matrix != bad))[0]
         raise ValueError(f"row {row + 1}: opinions must be 1/{bad}, got {matrix[row, column]}")
     return good
 

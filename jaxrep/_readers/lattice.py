@@ -15,6 +15,8 @@ MAX_INFERRED_N = 10**5
 # Values may have passed through single precision, however many digits are printed.
 NOISE = float(np.finfo(np.float32).eps)
 _ODDS = 1000
+# Enough values for their counts to show whether they were rounded from a nearby lattice.
+_MANY = 10_000
 
 
 @dataclass(frozen=True)
@@ -66,19 +68,36 @@ def admirers(points: Points, n: int | None) -> tuple[np.ndarray, int]:
             n = _infer(points, rounding)
         except ValueError:
             # If most are long, the writer printed every digit, and 0.570000000 may well be exact.
-            if 2 * sum(map(is_not, short, points.numbers)) <= len(short):
+            if 2 * sum(map(is_not, short, points.numbers)) > len(short):
+                rounding = _rounding_of(points.numbers)
+            elif _fill_their_digits(points, rounding):
+                rounding = np.zeros(len(rounding))
+            else:
                 raise
-            n = _infer(points, rounding := _rounding_of(points.numbers))
+            n = _infer(points, rounding)
             warn(f"goodness is taken as exact multiples of 1/{n}; if it was rounded, {flag('n')}")
         return _place(points, rounding, n), n
     k = _place(points, rounding, n)
     step = int(np.gcd.reduce(np.append(k, n)))
     if step > 1 and len(np.unique(k)) > 2 + np.log(_ODDS) / np.log(step):
-        warn(
+        raise ValueError(
             f"every goodness value is a multiple of 1/{n // step}, which is unlikely with n = {n}: "
-            "check n, and whether the values were rounded or binned"
+            f"if the values were not rounded or binned, {flag('n')} with {n // step}"
         )
     return k, n
+
+
+def _fill_their_digits(points: Points, rounding: np.ndarray) -> bool:
+    """Whether very many values, such as hundredths, have counts that vary smoothly.
+
+    Rounding from a lattice that is a little coarser or finer would leave out or double some.
+    """
+    step = 2 * rounding.max()
+    if points.counts.sum() < _MANY or step < 1 / MAX_INFERRED_N:
+        return False
+    counts = np.bincount(np.rint(points.values / step).astype(int), points.counts)
+    found, smooth = counts[1:-1], np.sqrt(counts[:-2] * counts[2:])
+    return bool((np.abs(found - smooth) <= 0.15 * smooth + 5 * np.sqrt(found + smooth)).all())
 
 
 def _misses(values: np.ndarray | float, n: np.ndarray | int) -> np.ndarray:
@@ -133,9 +152,9 @@ def _infer(points: Points, rounding: np.ndarray) -> int:
     if merges or evidence * np.log(rival / n) < np.log(_ODDS):
         exact = fitting[:200][[(_misses(values, int(m)) <= NOISE).all() for m in fitting[:200]]]
         other = int(exact[0]) if len(exact) and exact[0] != n else rival
+        listed = f"n = {other}" if merges else f"n = {n}, n = {other}"
         raise ValueError(
-            f"the goodness values, as far as they are printed, fit n = {n}, n = {other} "
-            f"and more; {flag('n')}"
+            f"the goodness values, as far as they are printed, fit {listed} and more; {flag('n')}"
         )
     if np.gcd.reduce(k - k[0]) > 1:
         raise ValueError(

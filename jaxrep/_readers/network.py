@@ -1,5 +1,7 @@
 """Read a network from a file."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._base.checks import as_size
@@ -42,7 +44,7 @@ def read_graph(
             other files speak for themselves.
         header: Whether the first row names the columns.
         columns: The two columns that hold the ends of an edge, with a comma between them. Each is
-            a name, or a number from 1.
+            a name, or a number from 1. A third is the column of weights.
         text_labels: Take every label as text, exactly as written: even `NA`, a number, or `bob`
             beside `Bob`.
         encoding: The code page of a text file that is not Unicode, such as `"cp1252"`.
@@ -98,12 +100,18 @@ def _read(content: Content, options: Options) -> Graph:
     elif content.dtype.kind != "U" and not options.header:
         # Plain arrays of numbers go straight through, since they may be too large to be text.
         array = as_matrix(content)
-        if len(array) == array.shape[1] and is_matrix(array, options):
-            return from_matrix(array, None, options)
+        if len(array) == array.shape[1]:
+            blank = np.isnan(array.diagonal()).all()
+            square = np.where(np.eye(len(array), dtype=bool), 0, array) if blank else array
+            if is_matrix(square, options):
+                return from_matrix(square, None, options)
         plain = options.layout != "matrix" and options.columns is None and not options.text_labels
         if plain and array.shape[1] == 2 and (np.isfinite(array) & (array >= 0)).all():
             check_gaps(np.unique(array).tolist(), options)
             return from_edges(array, options.n, bool(options.directed))
     table = table_of(as_text(content), options.skip)
-    graph = matrix_in(table, options)
-    return edges_in(table, options) if graph is None else graph
+    if (graph := matrix_in(table, options)) is not None:
+        return graph
+    if isinstance(content, np.ndarray) and content.dtype.kind != "U":
+        options = replace(options, header=bool(options.header))  # no program heads an array
+    return edges_in(table, options)

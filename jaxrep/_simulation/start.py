@@ -1,5 +1,6 @@
 """Where a run begins, and the state that it leaves for the next."""
 
+from collections.abc import Hashable
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.bits import everyone, pack, spread, words_for
+from .._base.checks import as_array, refusing_derivatives
 from .._base.types import ArrayLike
 from .._device.backend import portable_jit
 from .._device.tracing import is_traced
@@ -15,6 +17,7 @@ from .._engine.setting import Image, Setting, keepers
 from .._engine.time_loop import first_image
 from .._model.distribution import named_start
 from .._model.image import as_image
+from .._model.labels import as_frame, merely_count, places_in
 from .._model.model import Model
 from .._random.stream import Stream
 from .._step.mechanism import name_of, names_of
@@ -34,10 +37,7 @@ def as_start(start: StartLike | Run, model: Model, time: Array | np.int32 | int)
     if isinstance(start, Run):
         raise ValueError("start takes a run's state: pass run.state")
     if not isinstance(start, State):
-        image, valid = as_image("start", start)
-        if image.shape != (n, n):
-            raise ValueError(f"start must have shape ({n}, {n}), got {image.shape}")
-        return _packed(image, valid)
+        return _from_image(start, model)
     if start.packed.shape != (n, words_for(n)):
         raise ValueError(
             f"start must be the state of one run with n = {n}, got one with n = "
@@ -48,6 +48,32 @@ def as_start(start: StartLike | Run, model: Model, time: Array | np.int32 | int)
     if start.memory is not None:
         _check_memory(len(start.memory), start._keepers, model)
     return State(start.packed, start.time, start.memory)
+
+
+def _from_image(start: ArrayLike, model: Model) -> State:
+    n = int(model.n)
+    if is_traced(start) and jnp.issubdtype((start := as_array("start", start)).dtype, jnp.inexact):
+        start = refusing_derivatives("start holds opinions, which have no slope")(start)
+    image, valid = as_image("start", start)
+    if image.shape != (n, n):
+        raise ValueError(f"start must have shape ({n}, {n}), got {image.shape}")
+    if (frame := as_frame(start)) is not None:
+        order = _row_order(list(frame.index), list(frame.columns), model)
+        image = as_array("start", np.asarray(image)[np.ix_(order, order)])
+    return _packed(image, valid)
+
+
+def _row_order(rows: list[Hashable], columns: list[Hashable], model: Model) -> list[int]:
+    """Where each of the model's individuals is in a frame, by its node's label or its number."""
+    nodes = None if model.graph is None else model.graph.labels
+    in_order = list(range(len(rows)))
+    order = places_in(rows, nodes or in_order) or places_in(columns, nodes or in_order)
+    if order is None and nodes and not (merely_count(rows) and merely_count(columns)):
+        raise ValueError(
+            "start's labels must be those of the graph's nodes; to go by the order of its rows, "
+            "pass start.to_numpy(float)"
+        )
+    return order or in_order
 
 
 def _check_memory(rows: int, kept_by: tuple[str, ...] | None, model: Model) -> None:

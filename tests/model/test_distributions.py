@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -89,3 +90,30 @@ def test_stacked_histograms_are_those_of_stacked_counts():
     for unlike in ([], [stacked[0], Distribution([0.5, 0.5])]):
         with pytest.raises(ValueError, match="one shape"):
             Distribution.stack(unlike)
+
+
+def test_pandas_counts_are_read_by_their_labels():
+    admirers = pd.Series([2, 2, 2, 0, 1, 1, 4, 3])
+    mass = np.array([1, 2, 3, 1, 1]) / 8
+    for values in (admirers, admirers / 4, admirers.astype("Int64")):
+        counts = values.value_counts()
+        np.testing.assert_allclose(Distribution.from_counts(counts).mass, mass)
+        np.testing.assert_allclose(Distribution(counts / 8).mass, mass)
+        for batch in ([counts, counts], pd.DataFrame([counts, counts])):
+            np.testing.assert_allclose(Distribution.from_counts(batch).mass, [mass, mass])
+
+
+def test_counts_that_leave_some_out_need_n():
+    for values in ([3, 1, 1, 1], [0.75, 0.25, 0.25, 0.25]):
+        counts = pd.Series(values).value_counts()
+        with pytest.raises(ValueError, match="n="):
+            Distribution.from_counts(counts)
+        assert Distribution.from_counts(counts, n=4).mass.tolist() == [0, 0.75, 0, 0.25, 0]
+
+
+@pytest.mark.parametrize(
+    "labels", [["a", "b"], [0, 0], [0, 5], [-1, 0], [0.1, 0.5], [0.0, 1.0], [np.nan, 1]]
+)
+def test_labels_that_are_no_bins_are_refused(labels):
+    with pytest.raises(ValueError, match="labels"):
+        Distribution.from_counts(pd.Series([1, 2], labels), n=4)

@@ -43,6 +43,7 @@ def model(graph, n=4):
         (pd.DataFrame(MATRIX), None),
         (FRAME, tuple("dcba")),
         (FRAME[list("acbd")], tuple("dcba")),
+        (FRAME[list("acbd")].astype("boolean"), tuple("dcba")),
         (FRAME.reset_index(drop=True), tuple("dcba")),
         (pd.DataFrame(MATRIX, columns=[1, 2, 3, 4]), (1, 2, 3, 4)),
         (pd.DataFrame(MATRIX)[[1, 0, 3, 2]], None),
@@ -65,11 +66,9 @@ def test_n_adds_the_nodes_that_have_no_edge(edges, labels, pair):
     assert graph.labels == labels and graph.pairs.tolist()[-1] == pair
 
 
-def test_a_list_that_names_neither_end_says_where_it_starts():
-    with pytest.warns(AccuracyWarning) as caught:
-        graph = model([(1, 2), (2, 3)]).graph
-    assert "taken to be 0 to 3" in str(caught[0].message)
-    assert graph.pairs.tolist() == PATH[2:]
+def test_a_list_that_names_neither_end_is_refused():
+    with pytest.raises(ValueError, match="may count from 0 or from 1"):
+        model([(1, 2), (2, 3)])
 
 
 def test_only_a_graph_without_labels_can_grow():
@@ -97,10 +96,20 @@ def test_a_weight_of_zero_or_less_is_no_edge():
 
 
 @pytest.mark.parametrize("weight", [None, np.nan, "strong", [1, 2]])
-def test_a_weight_that_is_no_number_is_warned_of(weight):
+def test_a_weight_that_is_no_number_is_refused(weight):
     network = nx.path_graph(4)
     nx.set_edge_attributes(network, dict.fromkeys(network.edges, weight), "weight")
-    with pytest.warns(AccuracyWarning, match="no finite number"):
+    with pytest.raises(ValueError, match="no finite number"):
+        model(network)
+
+
+@pytest.mark.parametrize(
+    "data", [{"sign": -1}, {"sign": -1, "weight": 2}, {"value": -1}, {"Weight": -1}]
+)
+def test_attributes_are_read_as_a_file_s_columns_are(data):
+    network = nx.path_graph(4)
+    network.add_edge(0, 3, **data)
+    with pytest.warns(AccuracyWarning, match="negative weight, such as 0 to 3"):
         assert model(network).graph.pairs.tolist() == PATH
 
 

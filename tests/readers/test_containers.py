@@ -1,6 +1,7 @@
 """Files of arrays and workbooks, in each of the three readers."""
 
 import io
+import re
 import struct
 import zipfile
 import zlib
@@ -9,12 +10,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import scipy.io
 from openpyxl.chart import BarChart, Reference
 from scipy import sparse
 
-from jaxrep import AccuracyWarning, read_graph, read_histogram, read_image
+from jaxrep import read_graph, read_histogram, read_image
 from jaxrep._readers.files import arrays
 
 # It is not symmetric, so a transpose would show.
@@ -91,7 +93,7 @@ def test_a_sheet_is_read_as_its_text_would_be(save):
     np.testing.assert_array_equal(read_histogram(save("xlsx", run=rows)).mass, MASS)
     rows = [["from", "to"], ["Lee; Ann", "Bob Ray"], ["Bob Ray", 'Cy "C"']]
     assert read_graph(save("xlsx", ties=rows)).labels == ("Lee; Ann", "Bob Ray", 'Cy "C"')
-    with pytest.warns(AccuracyWarning, match="row 2 .* no value"):
+    with pytest.raises(ValueError, match=r"row 2 .* no value"):
         read_histogram(save("xlsx", run=["goodness", None, 0.5, 1]), n=4)
     for cell, message in (("=1/4", "formula in A2"), ("#N/A", "row 2")):
         with pytest.raises(ValueError, match=message):
@@ -172,3 +174,62 @@ def test_sizes_are_checked_before_anything_is_unpacked(save, write, tmp_path, mo
         read_graph(write(start + struct.pack("=II", 15, len(packed)) + packed))
     with pytest.raises(ValueError, match="1 MiB for unpacked"):
         read_graph(save("npz", A=np.zeros((500, 500))))
+
+
+def rewritten(path, *changes):
+    """The workbook with some of its XML replaced."""
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    with zipfile.ZipFile(path, "w") as book:
+        for name, content in parts.items():
+            for old, new in changes:
+                content = re.sub(old, new, content)
+            book.writestr(name, content)
+    return path
+
+
+def test_a_formula_counts_only_if_it_was_calculated(save):
+    """XlsxWriter, and so pandas, saves a 0 for each result and asks for a calculation."""
+    counts = [["k", "count"], [0, 1], [1, "=1+2"]]
+    ties = [["from", "to", "weight"], ["a", "b", 3], ["b", "c", "=1+2"]]
+    path = save("xlsx", counts=counts, ties=ties)
+    rewritten(path, (rb"</f><v\s*(/>|></v>)", b"</f><v>0</v>"))
+    with pytest.raises(ValueError, match=r"formula in B3.*recalculate"):
+        read_histogram(path, n=1, select="counts")
+    with pytest.raises(ValueError, match="formula in C3"):
+        read_graph(path, select="ties")
+    rewritten(path, (b"</f><v>0", b"</f><v>3"), (b'fullCalcOnLoad="1"', b""))
+    assert read_histogram(path, n=1, select="counts").mass.tolist() == [0.25, 0.75]
+    assert len(read_graph(path, select="ties").pairs) == 4
+
+
+def test_a_strict_workbook_is_refused_as_that(save):
+    usual = b"schemas.openxmlformats.org/spreadsheetml/2006"
+    path = rewritten(save("xlsx", A=MATRIX), (usual, b"purl.oclc.org/ooxml/spreadsheetml"))
+    with pytest.raises(ValueError, match="Strict Open XML"):
+        read_image(path)
+
+
+def test_a_matlab_file_that_cannot_be_locked(save):
+    fcntl = pytest.importorskip("fcntl")
+    with (path := save("mat 7.3", A=MATRIX)).open("rb") as other:
+        fcntl.flock(other, fcntl.LOCK_EX)
+        np.testing.assert_array_equal(read_image(path), MATRIX)
+
+
+@pytest.mark.parametrize("values", [VALUES, [1.0, 0.0, 1.0, 1.0]])
+def test_the_header_that_pandas_writes_is_no_sample(tmp_path, values):
+    pd.Series(values).to_excel(path := tmp_path / "data.xlsx", index=False)
+    with pytest.raises(ValueError, match=r"heading or data.*skip="):
+        read_histogram(path, n=4, layout="values")
+    assert read_histogram(path, n=4, layout="values", skip=1).samples == 4
+
+
+def test_the_header_that_pandas_writes_is_no_edge(tmp_path, write):
+    edges = pd.DataFrame([[1, 2, 1], [2, 3, 1], [3, 4, 1], [4, 1, 1], [1, 3, 1]])
+    edges[[0, 1]].to_excel(path := tmp_path / "data.xlsx", index=False)
+    with pytest.raises(ValueError, match="header="):
+        read_graph(path)
+    assert read_graph(path, header=True).labels == (1, 2, 3, 4)
+    # An array has no header.
+    assert len(read_graph(write(np.array([[0, 1, 2], [2, 1, 2], [3, 1, 2], [3, 2, 2]])))) == 4

@@ -54,6 +54,7 @@ TABLES = {
     "utf-16 unmarked": TABLE.encode("utf-16-be"),
     "utf-32": TABLE.encode("utf-32"),
     "code page": ("Güte;Häufigkeit\n" + GERMAN.partition("\n")[2]).encode("cp1252"),
+    "other code page": ("評判、値,人数\n" + BODY).encode("shift_jis"),
     "carriage returns": TABLE.replace("\n", "\r"),
     "decimal commas": "sep=;\n" + GERMAN,
     "grouped by point": GERMAN.replace("1200", "1.200"),
@@ -147,6 +148,9 @@ def test_weights_have_no_sample_size(read, body):
         ("7,0.5\n3,1\n", {"n": 2}, {"columns": "2,1"}, [0, 7, 3]),
         ("0\n0.5\n1.0\n", {"n": 2}, {"skip": 1}, [0, 1, 1]),
         ("0\n0.5\n1.0\n", {"n": 2}, {"skip": 0}, [1, 1, 1]),
+        ("0\n0,5\n1,0\n0,5\n", {"n": 2, "layout": "values"}, {"skip": 1}, [0, 2, 1]),
+        ("0\n0.5\n1\n", {"n": 2}, {"skip": 1}, [0, 1, 1]),
+        ("helped\n1\n0\n1\n", {"n": 4}, {"layout": "values"}, [1, 0, 0, 0, 2]),
         ("Run 3\n0.5 2\n1 3\n", {"n": 2}, {"skip": 1}, [0, 2, 3]),
     ],
 )
@@ -186,6 +190,13 @@ def test_doubt_names_the_option_that_settles_it(read, content, options, settling
         (text(np.arange(30, 60)[:, None] / 100), {}, "pass --n"),
         (text(np.arange(101)[:, None] / 100), {}, "n = 100 .*pass --n"),
         (np.sqrt(np.linspace(0.1, 0.9, 30)), {}, "not multiples of 1/n"),
+        ("1\n0\n0\n1\n1\n", {"n": 20}, "looks like decisions"),
+        ("round,helped\n1,1\n2,0\n3,1\n", {"n": 20, "columns": "helped"}, "looks like decisions"),
+        ("helped,count\n0,12\n1,30\n", {"n": 20}, "looks like decisions"),
+        ("Goodness (%)\n0.5\n1\n", {"n": 200}, "none is over 1%"),
+        (text(np.arange(30, 60)[:, None] / 100), {"n": 1000}, "multiple of 1/100.*with 100"),
+        (TABLE.replace("0.75", "0.7\0"), {}, "row 5 has a stray"),
+        (TABLE.replace("0.75", "0.75\0"), {}, "row 5 has a stray"),
         (text(IMAGE), {"n": 5}, "4 observers"),
         (text(IMAGE[:3]), {}, "square"),
         (pd.DataFrame(IMAGE[:3]).to_csv(), {}, "square"),
@@ -255,14 +266,24 @@ def test_long_hundredths_are_exact(read):
     assert_counts(histogram, [1] * 101)
 
 
-def test_shares_under_a_percent_heading_warn(read):
-    with pytest.warns(AccuracyWarning, match="none is over 1%"):
-        assert float(read("Goodness (%)\n0.5\n1\n", n=200).mean) == pytest.approx(0.0075)
+@pytest.mark.parametrize(
+    "spread", [lambda r, size: r.integers(0, 101, size), lambda r, size: r.binomial(100, 0.7, size)]
+)
+def test_very_many_hundredths_are_exact(read, spread):
+    k = spread(np.random.default_rng(0), 20_000)
+    with pytest.warns(AccuracyWarning, match="exact multiples of 1/100"):
+        assert_counts(read("goodness\n" + text(zip(k / 100))), np.bincount(k, minlength=101))
 
 
-def test_a_needlessly_fine_n_warns(read):
-    with pytest.warns(AccuracyWarning, match="multiple of 1/100"):
-        read(text(np.arange(30, 60)[:, None] / 100), n=1000)
+@pytest.mark.parametrize("n", [90, 120, 150, 250])
+def test_hundredths_that_show_their_rounding_are_not_exact(read, n):
+    k = np.random.default_rng(0).binomial(n, 0.7, 20_000)
+    with pytest.raises(ValueError, match="pass --n"):
+        read("goodness\n" + text(zip((k / n).round(2))))
+
+
+def test_zeros_and_ones_are_goodness_under_that_name(read):
+    assert_counts(read("goodness\n1\n0\n1\n", n=4), [1, 0, 0, 0, 2])
 
 
 @given(st.integers(30, 900), st.sampled_from([".4f", ".6g", ".18e", ".2%"]), st.integers(0, 999))

@@ -160,7 +160,7 @@ def test_ring(write, name):
         weighted(FROM_0, [{"weight": x} for x in (4, 5, 3, 3)]),
         weighted(FROM_0, "4533"),
         weighted(TEXT, [1, 0.5, 1, 1], ","),
-        "source,target,strength\n" + weighted(TEXT, [2, "", 2, 2], ","),
+        "source,target,strength\n" + weighted(TEXT, [2, 1, 2, 2], ","),
         BARE.replace("0 1 0 1", "0 2 0 1"),
         market(sparse.coo_array(MATRIX * np.arange(1, 5))),
         weighted(MARKET, ["", "", 1, 0.5, 1, 1]).replace("pattern", "integer"),
@@ -205,8 +205,19 @@ def test_weights_get_the_warning_that_networkx_gets(write, content):
             4,
             8,
         ),
-        ("0,1,2\n1,2,3\n2,3,4\n3,4,1\n", "columns", "2,3", 4, 8),
-        ("0,1,2\n1,2,3\n2,3,4\n3,4,1\n", "columns", "1,2", 5, 8),
+        ("0 1 2\n1 2 3\n2 3 4\n3 4 1\n", "columns", "2,3", 4, 8),
+        ("0 1 2\n1 2 3\n2 3 4\n3 4 1\n", "columns", "1,2", 5, 8),
+        *((("0 1\n" + FROM_1).replace(" ", mark), "header", True, 4, 8) for mark in ",;\t"),
+        (FROM_0.replace(" ", ","), "header", False, 4, 8),
+        ("0,1,2\n" + weighted(FROM_1.replace(" ", ","), [0.5] * 4, ","), "header", True, 4, 8),
+        ("007 1\n1 7\n7 2\n", "text_labels", True, 4, 6),
+        ("1e3 5\n5 1000\n1000 6\n", "text_labels", True, 4, 6),
+        ("0 10\n10 20\n20 30\n30 0\n", "n", 4, 4, 8),
+        (FROM_0 + "1 0\n", "directed", True, 4, 5),
+        ("from,to,weight\na,b,1\nb,a,0\nb,c,1\n", "directed", False, 3, 4),
+        ("a b 1\nb c 1\na c 0\n", "columns", "1,2,3", 3, 4),
+        ("from,to,friend\na,b,1\nb,c,1\na,c,0\n", "columns", "1,2,3", 3, 4),
+        ("from,to,rating\na,b,5\nb,c,5\na,c,-3\n", "columns", "from,to", 3, 6),
         ("year,one,other\n2001,1,2\n2001,2,3\n", "columns", "one,other", 3, 4),
         ("# Directed graph\n" + FROM_0, "directed", True, 4, 4),
         ("% asym unweighted\n" + FROM_0, "directed", False, 4, 8),
@@ -229,8 +240,6 @@ def test_doubt_names_the_option_that_settles_it(write, content, option, value, s
     ("content", "options", "message", "size"),
     [
         (FROM_0, {"n": 6}, "2 of the graph's 6 nodes never donate", 6),
-        ("0 10\n10 20\n20 30\n30 0\n", {}, "4 of the 31 numbers.*--n", 4),
-        (FROM_0 + "1 0\n", {}, "both ways.*--graph-directed", 4),
         (FROM_0 + "0 1\n", {}, "repeated edges", 4),
         (MARKET.replace("4 4 4", "5 5 4"), {}, "1 of the graph's 5 nodes", 5),
     ],
@@ -285,6 +294,21 @@ def test_warning(write, content, options, message, size):
         (PAJEK + "*Edges\n" + FROM_0, {}, "row 7.*from 1 to 4"),
         (2 * (PAJEK + "*Edges\n" + FROM_1), {}, "one network"),
         ('{"nodes": [1, 2],\n"links": [[1, 2]]}', {}, "JSON"),
+        ("DL\nN=5\nformat=edgelist1\ndata:\n" + FROM_1, {}, "UCINET's DL"),
+        ("dl n=4, nm=2\ndata:\n" + 2 * BARE, {}, "UCINET's DL"),
+        ("# by hand\ndigraph helps {\n1 -> 2;\n2 -> 3;\n}\n", {}, "DOT"),
+        ("/* a\nring */\nGraph\n{\ngraph [a=b]; node [c=d];\n1 -- 2\n}\n", {}, "DOT"),
+        ("c a ring\np edge 5 2\ne 1 2\ne 2 3\n", {}, "DIMACS"),
+        ("*Tie data\nfrom to\n" + FROM_1, {}, "VNA"),
+        ("1 2 3 4\n2 1 5\n3 1\n4 1 5\n5 2 4\n", {}, "^(?!.*columns=).*adjacency list"),
+        ("1 2 5\n2 1 3\n3 2 4\n4 3 5\n5 1 4\n", {}, "adjacency list"),
+        ("1 -> 2\n2 -> 3\n", {"columns": "1,3"}, "directed="),
+        ("from,to,sign\na,b,+\nb,c,-\n", {}, "a to b is missing or is no finite number"),
+        (TEXT + "#ai,Ann\n", {}, "row 5.*data or a comment"),
+        (TEXT + "#Ann,Cy\n", {}, "row 5.*data or a comment"),
+        ("from,to\n#a,Ann\n#b,Ann\n#b,Bob\n", {}, "row 2.*data or a comment"),
+        (TEXT.replace("Di,Ann", "Di,Ann # old friends"), {}, "row 4.*data or a comment"),
+        (FROM_1 + "#1 5\n", {}, "row 5.*data or a comment"),
         ("# name: A\n# type: sparse matrix\n" + weighted(FROM_1, "1111"), {}, "Octave"),
     ],
     ids=lambda value: value[:24] if isinstance(value, str) else "",
@@ -318,21 +342,10 @@ def test_a_mark_in_a_label_is_no_comment(write, save, form, label):
 
 
 @pytest.mark.parametrize(
-    ("content", "labels", "taken"),
-    [
-        (TEXT + "#1,Ann\n", (*NAMES, "#1"), None),
-        (TEXT + 'Ann,"E\n#x"\n', (*NAMES, "E\n#x"), None),
-        (TEXT + "#ai,Ann\n", (*NAMES, "#ai"), "data"),
-        ("from,to\n#a,Ann\n#b,Ann\n#b,Bob\n", ("#a", "Ann", "#b", "Bob"), "data"),
-        (TEXT + "#Ann,Cy\n", NAMES, "a comment"),
-        (TEXT.replace("Di,Ann", "Di,Ann # old friends"), NAMES, "a comment"),
-        (FROM_1 + "#1 5\n", ONE_TO_FOUR, "a comment"),
-    ],
+    ("row", "label"), [("#1,Ann", "#1"), ('Ann,"E\n#x"', "E\n#x"), ('"#ai",Ann', "#ai")]
 )
-def test_a_mark_that_leaves_a_doubt_is_warned_of(write, content, labels, taken):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        assert read_graph(write(content)).labels == labels
-    assert [f"taken as {taken};" in str(x.message) for x in caught] == [True] * bool(taken)
+def test_a_mark_that_leaves_no_doubt(write, row, label):
+    assert read_graph(write(f"{TEXT}{row}\n")).labels == (*NAMES, label)
 
 
 def written(network, form):
@@ -353,7 +366,6 @@ LISTS = ["list", "edgelist", "gml", "graphml", "pajek"]
     [
         *((form, 0.0, None) for form in [*LISTS, "matrix", "market"]),
         *((form, -1.0, "negative weight, such as . to .") for form in [*LISTS, "matrix", "market"]),
-        *((form, weight, "no finite number") for form in LISTS for weight in (np.nan, "?")),
     ],
 )
 def test_one_rule_for_weights(write, form, weight, warning):
@@ -362,7 +374,7 @@ def test_one_rule_for_weights(write, form, weight, warning):
     network.add_edge(0, 2, weight=weight)
     with warnings.catch_warnings(record=True, action="always") as caught:
         pairs = read_graph(write(written(network, form))).pairs.tolist()
-    assert pairs == sorted(RING + [[0, 2], [2, 0]] * (weight not in (0, -1)))
+    assert pairs == RING
     assert [bool(re.search(warning, str(x.message))) for x in caught] == [True] * bool(warning)
 
 
@@ -370,15 +382,43 @@ def test_one_rule_for_weights(write, form, weight, warning):
     ("content", "warning", "pairs"),
     [
         ("from,to,weight\na,b,1\nb,c,1\nc,d,0\n", "1 of the graph's 4 nodes never", 4),
-        ("from,to,weight\na,b,1\nb,a,0\nb,c,1\n", "both ways", 4),
         ("from,to,time\na,b,0\nb,c,1\na,c,2\n", "even if its 'time' is 0", 6),
-        ("a b 1\nb c 1\na c 0\n", "column 3 is taken to hold weights", 4),
+        ("from,to,weight,sign\na,b,2,1\nb,c,2,1\na,c,2,-1\n", "negative", 4),
+        ("from,to,log_weight\na,b,0\nb,c,1\na,c,2\n", "even if its 'log_weight' is 0", 6),
         (PAJEK + "*Edgeslist\n1 2 -3 4\n3 2 4\n", "negative", 8),
     ],
 )
 def test_which_numbers_remove_an_edge(write, content, warning, pairs):
     with pytest.warns(AccuracyWarning, match=warning):
         assert len(read_graph(write(content)).pairs) == pairs
+
+
+@pytest.mark.parametrize("form", LISTS)
+@pytest.mark.parametrize("weight", [np.nan, "?"])
+def test_a_weight_that_is_no_number_is_refused(write, form, weight):
+    network = nx.cycle_graph(4)
+    nx.set_edge_attributes(network, 1.0, "weight")
+    network.add_edge(0, 2, weight=weight)
+    with pytest.raises(ValueError, match="no finite number"):
+        read_graph(write(written(network, form)))
+
+
+@pytest.mark.parametrize("own", ["0", "", "NA", np.nan])
+def test_signs_with_no_diagonal(write, own):
+    signs = [[own, 1, -1, 1], [1, own, -1, 1], [-1, -1, own, -1], [1, 1, -1, own]]
+    content = np.array(signs) if own is np.nan else lines(",".join(map(str, x)) for x in signs)
+    with pytest.warns(AccuracyWarning):  # of the enemies, and of the one who has no friend
+        graph = read_graph(write(content), layout="matrix" if own is np.nan else None)
+    assert named_pairs(graph) == set(itertools.permutations([0, 1, 3], 2))
+
+
+@given(
+    st.text("äöüßéñçłЖя人数\u2212", min_size=1, max_size=4),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+)
+def test_labels_in_unicode_are_never_garbled(write, label, encoding):
+    content = ("from,to\n" + TEXT.replace("Di", f"D{label}")).encode(encoding)
+    assert read_graph(write(content)).labels == (*NAMES[:3], f"D{label}")
 
 
 def test_a_pajek_matrix_of_two_modes(write):

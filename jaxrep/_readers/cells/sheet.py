@@ -49,10 +49,13 @@ def named_header(sheet: Sheet) -> int | None:
     return found
 
 
-def columns_of(sheet: Sheet, skipped: bool) -> tuple[list[int], list[Column]]:
-    """The line numbers of the data, and the columns that hold a name or data."""
+def columns_of(sheet: Sheet, skipped: bool, typed: bool) -> tuple[list[int], list[Column]]:
+    """The line numbers of the data, and the columns that hold a name or data.
+
+    Cells that are `typed`, as a workbook's are, do not tell 0 from 0.0.
+    """
     header = named_header(sheet)
-    start = _start(sheet, skipped) if header is None else header + 1
+    start = _start(sheet, skipped, typed) if header is None else header + 1
     lines, rows = sheet.lines[start:], sheet.rows[start:]
     if not rows:
         raise ValueError("there is no data: no row holds numbers")
@@ -77,7 +80,7 @@ def columns_of(sheet: Sheet, skipped: bool) -> tuple[list[int], list[Column]]:
     return lines, [column for column in columns if column.name or any(column.cells)]
 
 
-def _start(sheet: Sheet, skipped: bool) -> int:
+def _start(sheet: Sheet, skipped: bool, typed: bool) -> int:
     """The place of the first row that is data, sound or not."""
     rows = sheet.rows
     width = usual_width(rows)
@@ -93,7 +96,8 @@ def _start(sheet: Sheet, skipped: bool) -> int:
         return start + 1
     if skipped:
         return start
-    numbered = first in (["0"], ["0", "1"]) and all("." in row[0] for row in rest)
+    fractional = typed or not all(row[0].isdigit() for row in rest)
+    numbered = first in (["0"], ["0", "1"]) and fractional
     words = [cell for cell in first if cell and not is_datum(cell)]
     if numbered or (words and all(map(is_number, rest[0]))):
         line = sheet.lines[start]

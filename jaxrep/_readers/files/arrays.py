@@ -195,7 +195,8 @@ def _matlab_hdf5(path: Path) -> dict[str, Stored]:
 
     items: dict[str, h5py.Dataset | h5py.Group] = {}
     found: dict[str, Stored] = {}
-    with h5py.File(path) as file:
+    # Given a path, HDF5 would lock the file, which fails on some disks or while it is open.
+    with path.open("rb") as raw, h5py.File(raw) as file:
         file.visititems(items.__setitem__)
         datasets = [item for item in items.values() if isinstance(item, h5py.Dataset)]
         if any(dataset.external or dataset.is_virtual for dataset in datasets):

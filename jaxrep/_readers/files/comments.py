@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable
 from functools import cache
 
-from ..._base.checks import warn
 from ..cells.numerals import ERROR, is_number, opinion
 from ..cells.sheet import usual_width
 from ..refusals import shown
@@ -108,9 +107,9 @@ def _judge_marks(
                 data.add(at)
             doubts |= {at: lines[at]} if fits or at > top else {}
     if doubts:
-        warn(
-            f"row {(at := min(doubts)) + 1}: {shown(doubts[at])} is taken as "
-            f"{'data' if at in data else 'a comment'}; put a label in quotes, and a comment on a "
-            "line of its own with a space after the mark"
+        at = min(doubts)
+        raise ValueError(
+            f"row {at + 1}: {shown(doubts[at])} may be data or a comment; put a label in quotes, "
+            "and a comment on a line of its own with a space after the mark"
         )
     return data

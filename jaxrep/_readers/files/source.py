@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -32,13 +33,9 @@ _FOREIGN = {
     b"\x89HDF": "a netCDF or HDF5 file",
     b"%PDF": "a PDF file",
 }
-# The little-endian mark of UTF-32 starts with that of UTF-16, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Code pages agree on digits, so the wrong one can only garble labels. Latin-1 reads any byte.
+_CODE_PAGES = ["cp1252", "latin_1"]
+_WIDE_ENCODINGS = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=.((?!utf)[\w-]+)", re.I)
 
 
@@ -79,7 +76,7 @@ def load(
         raise ValueError("select does not apply: this file has no named arrays or sheets")
     if found is None:
         check_bytes(size, MAX_TEXT_BYTES, "text")
-        text = _decode(path.read_bytes(), encoding)
+        text = _plain_text(path.read_bytes(), encoding)
         if not re.match(r"\s*%+MatrixMarket", text.content, re.I):
             return text
         found = {"": arrays.matrix_market(text.content)}
@@ -142,23 +139,33 @@ def _choose(
     raise ValueError(f"of the {kind} {listed}, {doubt}; {flag('select', prefix)} with a name")
 
 
-def _decode(raw: bytes, encoding: str | None) -> Text:
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
-    start, guessed = raw[:4096], False
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    elif encoding is None and (declared := _XML_ENCODING.match(start)):
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess."""
+    from charset_normalizer import from_bytes
+
+    if encoding is None and (declared := _XML_ENCODING.match(raw)):
         encoding = declared[1].decode()
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"the encoding {encoding!r} is unknown") from None
-    except UnicodeDecodeError as error:
-        if encoding is not None:
+    if encoding is not None:
+        try:
+            return raw.decode(encoding), False
+        except LookupError:
+            raise ValueError(f"the encoding {encoding!r} is unknown") from None
+        except UnicodeDecodeError as error:
             raise ValueError(f"this is binary data, or text that is not in {encoding}") from error
-        # Legacy code pages agree on digits, so the wrong one can only garble labels.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="backslashreplace")
-        guessed = True
+    wide = _WIDE_ENCODINGS if b"\0" in raw else []
+    # The library expects prose. It would reject tables as noise, and rank some UTF-8 too low.
+    matches = from_bytes(
+        raw.removeprefix(codecs.BOM_UTF8),
+        cp_isolation=["utf_8", *_CODE_PAGES, *wide],
+        threshold=math.inf,
+        preemptive_behaviour=False,
+    )
+    best = min(matches, key=lambda match: bool(wide) or match.encoding != "utf_8")
+    return str(best), best.encoding in _CODE_PAGES
+
+
+def _plain_text(raw: bytes, encoding: str | None) -> Text:
+    text, guessed = _decode(raw, encoding)
     text = text.rstrip("\x1a")  # the end-of-file mark of DOS
     if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
         row = text.count("\n", 0, control.start()) + 1

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
+from xml.etree import ElementTree
 
 from ..cells.numerals import is_datum, opinion
 from ..refusals import MAX_CELLS, MAX_TEXT_BYTES, Refusal, check_bytes, check_count, damaged
@@ -22,7 +23,17 @@ def is_workbook(path: Path, start: bytes) -> bool:
         # zipfile never unpacks more than an entry declares.
         size = sum(entry.file_size for entry in archive.infolist())
     check_bytes(size, MAX_TEXT_BYTES, "an unpacked workbook")
+    if _workbook_xml(path).tag.startswith("{http://purl.oclc.org/ooxml/"):
+        raise Refusal(
+            "this is a Strict Open XML workbook, which is not read; save it as an ordinary Excel "
+            "workbook (.xlsx), or as CSV"
+        )
     return True
+
+
+def _workbook_xml(path: Path) -> ElementTree.Element:
+    with damaged("workbook"), zipfile.ZipFile(path) as archive:
+        return ElementTree.fromstring(archive.read("xl/workbook.xml"))
 
 
 def sheet_names(path: Path, network: bool) -> tuple[list[str], list[str]]:
@@ -46,15 +57,20 @@ def _could_be_data(rows: list[list[str]], network: bool) -> bool:
 
 
 def rows(path: Path, name: str) -> list[list[str]]:
+    # Programs that write formulas leave no result, or a 0 and a request to calculate on opening.
+    # That is read from the XML, since openpyxl reports it of every workbook that does not deny it.
+    settings = _workbook_xml(path).findall("{*}calcPr")
+    uncalculated = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
     found = []
     with _sheets(path, values=True) as values, _sheets(path, values=False) as formulas:
         for row, written in zip(values[name], formulas[name], strict=True):
             for cell, source in zip(row, written, strict=True):
-                # Programs write formulas without results, which would pass for empty cells.
-                if source.data_type == "f" and cell.value is None and cell.data_type == "n":
+                is_empty = cell.value is None and cell.data_type == "n"
+                if source.data_type == "f" and (uncalculated or is_empty):
                     raise Refusal(
-                        f"the formula in {source.coordinate} has no saved result; open the "
-                        "workbook in a spreadsheet program and save it again"
+                        f"the formula in {source.coordinate} has no saved result, or only a "
+                        "placeholder; open the workbook in a spreadsheet program, recalculate "
+                        "it and save it again"
                     )
             cells = ["" if c.value is None else _text(c.value, c.number_format) for c in row]
             found.append(cells if any(cells) else [])

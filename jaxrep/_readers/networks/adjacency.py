@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._model.graph import Graph, SparseMatrix, align, entries, from_places
 from ..cells.numerals import is_index, is_number
+from ..image import without_self_ties
 from ..refusals import MAX_ENTRIES, check_count, graph_flag
 from .graph_table import Options, Table, labels_of, named_ends, weight_of
 
@@ -57,7 +58,7 @@ def is_matrix(square: np.ndarray, options: Options) -> bool:
 
 def matrix_in(table: Table, options: Options) -> Graph | None:
     """The network, if the table ends in a square of numbers under at most labels and titles."""
-    rows, forced = table.rows, options.layout == "matrix"
+    rows, forced = without_self_ties(table.rows), options.layout == "matrix"
     width = len(rows[-1])
     # With no column of labels the matrix is as tall as a row is wide, and with one it is shorter.
     for side in () if options.layout == "edges" else (0, 1):

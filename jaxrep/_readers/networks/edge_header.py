@@ -5,13 +5,13 @@ import re
 from ..cells.numerals import is_datum, is_index, is_number
 from ..cells.sheet import usual_width
 from ..refusals import graph_flag, shown
-from .graph_table import Table, named_ends, whole
+from .graph_table import Options, Table, named_ends, whole
 
 # What R, MATLAB, Excel and pandas call columns that have no names.
 DEFAULT_NAME = re.compile(r"(V|X|Var|Column)?\d+|")
 
 
-def find_header(table: Table, header: bool | None) -> tuple[int, list[str]]:
+def find_header(table: Table, options: Options) -> tuple[int, list[str]]:
     """The place of the first edge, and the names of the columns if they have any."""
     last = table.rows[len(table.rows) // 2 :][-50:]
     width = usual_width(last)
@@ -22,13 +22,29 @@ def find_header(table: Table, header: bool | None) -> tuple[int, list[str]]:
     row, rest = table.rows[first], table.rows[first + 1 :]
     # R's write.table and pandas's to_string give the column of row names no header cell.
     short = len(row) == width - 1 > 1 and is_index([other[0] for other in rest])
-    header = _is_header(row, rest, numbered, short) if header is None else header
+    header = options.header
+    if header is None and not _may_be_from_pandas(table, row, rest, bool(options.directed)):
+        header = _is_header(row, rest, numbered, short)
     if header is None:
         raise ValueError(
             f"row {table.lines[first]}: {shown(' '.join(row))} may be a header or an edge; "
             f"{graph_flag('header')} with true or false"
         )
     return (first + 1, [""] * short + row) if header else (first, [])
+
+
+def _may_be_from_pandas(
+    table: Table, row: list[str], rest: list[list[str]], directed: bool
+) -> bool:
+    """pandas names columns 0, 1, .., which is also the first edge of many a list.
+
+    Lists that have spaces between the nodes, comments or attributes are those of other programs.
+    """
+    if table.delimiter == " " or table.comments or table.attributes or not rest:
+        return False
+    # If the edge is listed the other way too, the first row makes no difference.
+    is_needless = not directed and ["1", "0"] in rest and row not in rest
+    return row == [str(place) for place in range(len(row))] and not is_needless
 
 
 def _is_title(rows: list[list[str]], width: int, numbered: bool) -> bool:

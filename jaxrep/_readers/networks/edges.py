@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.checks import warn
-from ..._model.graph import Graph, from_edges
+from ..._model.graph import Graph, from_edges, named_weights
 from ..cells.columns import find
 from ..cells.names import role
 from ..cells.numerals import is_index, is_number, opinion
@@ -16,13 +15,27 @@ from ..cells.sheet import Column, usual_width
 from ..refusals import flag, graph_flag, shown
 from .adjacency import WIDEST_LIST
 from .edge_header import DEFAULT_NAME, find_header
-from .graph_table import Options, Table, by_key, labels_of, named_ends, weight_of, weights_in, whole
+from .graph_table import (
+    Options,
+    Table,
+    by_key,
+    labels_of,
+    named_ends,
+    one_node_or_two,
+    weight_of,
+    weights_in,
+    whole,
+)
 
 _CHOOSE = f"{graph_flag('columns')} with the names or numbers of the two columns of nodes"
+_NEIGHBOURS = (
+    "an adjacency list, with all of a node's neighbours on one row, is not read: convert it with "
+    "networkx's read_adjlist and write_gml"
+)
 
 
 def edges_in(table: Table, options: Options) -> Graph:
-    start, names = find_header(table, options.header)
+    start, names = find_header(table, options)
     lines, rows = table.lines[start:], table.rows[start:]
     if not rows:
         raise ValueError("graph has no edges")
@@ -30,17 +43,25 @@ def edges_in(table: Table, options: Options) -> Graph:
     for line, row in zip(lines, rows, strict=True):
         # Without a header, uneven rows may as well list each node's neighbours.
         if len(row) > width or (len(row) < width and not names and not options.layout):
+            only_first = all(len(other) == width for other in rows[1:])
+            title = f"; if it is a title, {graph_flag('skip')}" if only_first else ""
             raise ValueError(
-                f"row {line} has {len(row)} cells, where {width} are expected; if it is a title, "
-                f"{graph_flag('skip')}, and if each row is one edge, {_CHOOSE}"
+                f"row {line} has {len(row)} cells, where {width} are expected; {_NEIGHBOURS}; "
+                f"if each row is one edge, name all the columns in a first row{title}"
             )
         if row == table.rows[start - 1] and names and not is_number(row[0]):
             raise ValueError(f"row {line} repeats the header")
+    if not names and not options.layout and _may_list_neighbours(rows):
+        raise ValueError(
+            f"every cell names a node; {_NEIGHBOURS}; if each row is just one edge, {_CHOOSE}"
+        )
     columns = [
         Column(name, [row[at] if at < len(row) else "" for row in rows], table.margin + at + 1)
         for at, name in enumerate(names or [""] * width)
     ]
-    ends = _ends([column for column in columns if column.name or any(column.cells)], options)
+    filled = [column for column in columns if column.name or any(column.cells)]
+    chosen = _ends(filled, options)
+    ends, weighted = chosen[:2], chosen[2:]
     cells = [cell for pair in zip(ends[0].cells, ends[1].cells, strict=True) for cell in pair]
     if "" in cells:
         raise ValueError(f"row {lines[cells.index('') // 2]}: an edge needs two nodes")
@@ -53,25 +74,49 @@ def edges_in(table: Table, options: Options) -> Graph:
     given = by_key([table.attributes.get(line, {}) for line in lines]) if table.attributes else {}
     if others and others[0] is columns[0] and DEFAULT_NAME.fullmatch(others[0].name):
         del others[0]  # the numbers or names of the rows
-    weights = _weights(given, others, max(end.place for end in ends) + 1, len(rows))
+    if weighted:
+        weights = np.array([weight_of(cell) for cell in weighted[0].cells])
+    else:
+        weights = _weights(given, others, ends, options)
     _check_direction(edges, weights, table.comments, others, options)
     return from_edges(edges, options.n, bool(options.directed), weights)
 
 
+def _may_list_neighbours(rows: list[list[str]]) -> bool:
+    """Whether rows of one length may each hold a node and then several different others."""
+    nodes = {row[0] for row in rows}
+    distinct = len(nodes) == len(rows)
+    return distinct and all(2 < len(row) == len(nodes.intersection(row)) for row in rows)
+
+
 def _weights(
-    named: dict[str, list[str]], others: list[Column], after: int, count: int
+    named: dict[str, list[str]], others: list[Column], ends: list[Column], options: Options
 ) -> np.ndarray:
     """By custom, numbers that have no name and follow the two nodes are weights."""
-    guess = None
-    for column in (column for column in others if any(column.cells)):
-        named[column.name or f"column {column.place}"] = column.cells
-        unnamed = column.place == after and DEFAULT_NAME.fullmatch(column.name)
-        if unnamed and not np.isnan(list(map(weight_of, set(column.cells)))).all():
-            guess = named.setdefault("weight", column.cells)
-    weights = weights_in(named, count)
-    if guess and (weights == 0).any():
-        warn(f"column {after} is taken to hold weights, so the rows where it is 0 are no edges")
-    return weights
+    others = [column for column in others if any(column.cells)]
+    named |= {column.name or f"column {column.place}": column.cells for column in others}
+    if (weights := named_weights(named, weight_of)) is not None:
+        return weights
+    for column in others:
+        values = {x for x in map(weight_of, set(column.cells)) if np.isfinite(x)}
+        follows = column.place == max(end.place for end in ends) + 1
+        if values and follows and DEFAULT_NAME.fullmatch(column.name):
+            named["weight"] = column.cells
+            if 0 in values:
+                raise _tie_or_not(column, ends, "name the columns in a first row")
+        # Answers such as yes and no, or ratings, may say which of the listed pairs have a tie.
+        elif options.columns is None and (values in ({0}, {0, 1}) or min(values, default=0) < 0):
+            raise _tie_or_not(column, ends, "pass the first two alone")
+    return weights_in(named, len(ends[0].cells))
+
+
+def _tie_or_not(column: Column, ends: list[Column], otherwise: str) -> ValueError:
+    places = ",".join(str(each.place) for each in (*ends, column))
+    return ValueError(
+        f"column {shown(column.name) if column.name else column.place} may hold weights, so that "
+        f"rows with 0 or less are no edges; if so, {graph_flag('columns')} with {places}, and if "
+        f"not, {otherwise}"
+    )
 
 
 def check_gaps(named: Sequence[float], options: Options) -> None:
@@ -83,17 +128,19 @@ def check_gaps(named: Sequence[float], options: Options) -> None:
         f"the edges name {len(named)} of the {span} numbers from {named[0]:.0f} to {named[-1]:.0f}"
     )
     remedy = f"{flag('n')} with {span} if the rest are nodes without edges, or {len(named)} if not"
-    if len(named) < span <= 2 * len(named):
+    if len(named) < span and (span <= 2 * len(named) or named[0] == 0):
         raise ValueError(f"{doubt}; {remedy}")
-    if len(named) < span and named[0] == 0:
-        warn(f"{doubt}, and only those are taken as nodes; {remedy}")
 
 
 def _ends(columns: list[Column], options: Options) -> list[Column]:
+    """The two columns of nodes, and then that of the weights if the user named it."""
     if options.columns is not None:
         ends = find(columns, options.columns)
-        if len(ends) != 2 or ends[0] is ends[1]:
-            raise ValueError(f"columns must name two columns of nodes, got {options.columns!r}")
+        if len(ends) not in (2, 3) or len({end.place for end in ends}) < len(ends):
+            raise ValueError(
+                "columns must name two columns of nodes, and at most one of weights, "
+                f"got {options.columns!r}"
+            )
         return ends
     if places := named_ends([column.name for column in columns]):
         return [columns[place] for place in places]
@@ -158,10 +205,7 @@ def _check_spelling(labels: set[str]) -> None:
     for label in sorted(labels):
         bare = unicodedata.normalize("NFKC", label).casefold().strip(string.punctuation)
         if (other := seen.setdefault(" ".join(bare.split()), label)) != label:
-            raise ValueError(
-                f"{shown(other)} and {shown(label)} may be one node or two; spell them alike, "
-                f"or to keep both, {graph_flag('text_labels')}"
-            )
+            raise one_node_or_two(other, label)
 
 
 def _check_direction(
@@ -177,7 +221,7 @@ def _check_direction(
     one_way = any((b, a) not in kept for a, b in kept)
     notes = " ".join([comments, *(" ".join(set(column.cells)) for column in others)])
     remedy = f"{graph_flag('directed')} with true or false"
-    if one_way and re.search(r"\b(directed|asym)\b", notes, re.I):
+    if one_way and re.search(r"\b(directed|asym)\b|(?<![<-])-+>", notes, re.I):
         raise ValueError(f"the file says directed, but a list is undirected by default; {remedy}")
     if one_way and any((b, a) in listed for a, b in kept):
-        warn(f"only some edges are listed both ways, yet all are taken as undirected; {remedy}")
+        raise ValueError(f"only some edges are listed both ways, so they may be directed; {remedy}")

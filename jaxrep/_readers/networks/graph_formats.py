@@ -20,6 +20,18 @@ from .graph_table import Options, by_key, labels_of, weight_of, weights_in, whol
 MAX_BYTES = 32 * 2**20
 _GML_WORD = re.compile(r'"[^"]*"|#.*|[-+.\d]+(?=#)|[^\s\[\]"]+|\S')
 _PAJEK_WORD = re.compile(r'"((?:""|[^"]|"(?=[^\s"]))*)"(?!\S)|(\S+)')
+_LEADING_COMMENTS = re.compile(r"(?:\s+|(?:#|%|//).*|/\*(?s:.*?)\*/)*+")
+# How the formats that are not read begin. Some would pass for edge lists under a title.
+_NOT_READ = {
+    "Graphviz's DOT": r'(strict\s+)?(di)?graph\b\s*("[^"]*"|[\w.]+)?\s*\{(?![}\'])',
+    "UCINET's DL": r"dl\b(?=[\s,]+n[rcm]?[\s=,]+\d|(?s:.*)\bdata\s*:)",
+    "NetDraw's VNA": r"\*(node|tie) (data|properties)",
+    "GUESS's GDF": r"(node|edge)def>",
+    "LEDA": r"leda\.graph",
+    "DIMACS": r"(c\b.*\n\s*)*+p [a-z]+ +\d+ +\d",
+    "XML, but not GraphML": r"<[?!]|<gexf",
+    "JSON": r'\{\s*"|\[\s*[\[{]',
+}
 _Attributes: TypeAlias = dict[str, str]
 
 
@@ -27,16 +39,24 @@ def parser_for(text: str) -> Callable[[str, Options], Graph] | None:
     start = text[:100_000]
     if re.match(r"\s*<", start) and re.search(r"<(\w+:)?graphml", start):
         parser = _graphml
+    elif foreign := _foreign_format(start):
+        raise ValueError(
+            f"this file's format is {foreign}, which is not read; save the network as GML, "
+            "GraphML or Pajek"
+        )
     elif re.search(r"^[ \t]*\* *vertices[ \t:]+\d", start, re.I | re.M):
         parser = _pajek
     elif all(re.search(rf"\b{key}\s*(#.*\s*)?\[", start, re.I) for key in ("graph", "(node|edge)")):
         parser = _gml
-    elif re.match(r"\s*(<[?!]|<gexf|\{\s*\"|\[\s*[\[{]|(strict )?(di)?graph\b[^\n]*\{)", start):
-        raise ValueError("of XML, JSON and DOT, only GraphML is read; convert it with networkx")
     else:
         return None
     check_bytes(len(text.encode()), MAX_BYTES, "GML, GraphML and Pajek")
     return parser
+
+
+def _foreign_format(start: str) -> str | None:
+    start = _LEADING_COMMENTS.sub("", start, count=1)
+    return next((name for name, sign in _NOT_READ.items() if re.match(sign, start, re.I)), None)
 
 
 def _gml(text: str, options: Options) -> Graph:

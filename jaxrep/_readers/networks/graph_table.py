@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..._base.checks import warn
-from ..._model.graph import UNWEIGHTED
+from ..._model.graph import UNWEIGHTED, named_weights
 from ..cells.names import role
 from ..cells.numerals import is_missing, is_number, parse
 from ..files.comments import cells_of, take_comments
@@ -20,7 +20,6 @@ from ..refusals import graph_flag, shown
 # networkx ends each edge with a dictionary of its attributes.
 _ATTRIBUTES = re.compile(r"[\s,;|]\"?\{('.*)?\}\"?[\s,;|]*(#.*)?$")
 _ATTRIBUTE = re.compile(r"'(\w+)': (?:np\.\w+\()?([^,)}]+)")
-_WEIGHT = re.compile("value|strength|w|wt|sign", re.I)
 _ENDS = [
     re.compile(rf"(node|id)*({words})(node|id|name|label)*|(node|id|vertex)({suffixes})")
     for words, suffixes in (
@@ -50,6 +49,7 @@ class Table:
     margin: int  # the empty columns that were cut from the left
     comments: str
     attributes: dict[int, dict[str, str]]  # networkx's dictionaries, by line
+    delimiter: str
 
 
 def table_of(text: Text, skip: int) -> Table:
@@ -63,7 +63,7 @@ def table_of(text: Text, skip: int) -> Table:
     margin = min(next(place for place, cell in enumerate(row) if cell) for row in rows[-50:])
     if margin:
         rows = [row[margin:] if not any(row[:margin]) else row for row in rows]
-    return Table(numbers, rows, margin, "\n".join(comments.values()), attributes)
+    return Table(numbers, rows, margin, "\n".join(comments.values()), attributes, delimiter)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -112,9 +112,8 @@ def by_key(edges: Sequence[dict[str, str]]) -> dict[str, list[str]]:
 
 def weights_in(columns: dict[str, list[str]], count: int) -> np.ndarray:
     """The weight of each edge, from the column whose name says that it is one."""
-    if named := [x for x in columns if role(x) in ("weight", "count") or _WEIGHT.fullmatch(x)]:
-        name = min(named, key=lambda name: ("weight" not in name.casefold(), len(name)))
-        return np.array(list(map(weight_of, columns[name])))
+    if (weights := named_weights(columns, weight_of)) is not None:
+        return weights
     # Another number may be a time or a distance, for which 0 does not mean that there is no edge.
     for name, cells in columns.items():
         if name not in ("source", "target", "directed", "key") and role(name) != "label":
@@ -136,6 +135,7 @@ def labels_of(cells: Iterable[str], as_text: bool) -> dict[str, int | str]:
         if not odd and any(map(str.isdigit, numbers)):
             odd = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)]
         if not odd:
+            _check_spelled_once(numbers)
             return {cell: number for cell, number in numbers.items() if number is not None}
         if 2 * sum(map(is_number, numbers)) <= len(numbers):
             odd = [cell for cell in odd if is_missing(cell)]
@@ -145,3 +145,19 @@ def labels_of(cells: Iterable[str], as_text: bool) -> dict[str, int | str]:
                 f"if it is a label, {graph_flag('text_labels')}"
             )
     return {cell: unicodedata.normalize("NFC", cell) for cell in numbers}
+
+
+def _check_spelled_once(numbers: dict[str, int | None]) -> None:
+    """007 and 7 may be two nodes. But 7.0 is just how a column of floats holds 7."""
+    seen: dict[int | None, str] = {}
+    for cell, number in numbers.items():
+        spelling = re.sub(r"\.0*$", "", cell)
+        if (other := seen.setdefault(number, spelling)) != spelling:
+            raise one_node_or_two(other, cell)
+
+
+def one_node_or_two(first: str, second: str) -> ValueError:
+    return ValueError(
+        f"{shown(first)} and {shown(second)} may be one node or two; spell them alike, "
+        f"or to keep both, {graph_flag('text_labels')}"
+    )
