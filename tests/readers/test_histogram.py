@@ -291,7 +291,8 @@ def test_zeros_and_ones_are_goodness_under_that_name(read):
 def test_n_is_found_from_rounded_values(read, n, form, seed):
     assume((n, form) != (100, ".6g"))  # two decimals, which any larger n fits too
     k = np.random.default_rng(seed).integers(0, n + 1, 200)
-    histogram = read("\n".join(format(value, form) for value in k / n))
+    # The first value may be 0, which is also the header that pandas writes.
+    histogram = read("\n".join(format(value, form) for value in k / n), skip=0)
     assert_counts(histogram, np.bincount(k, minlength=n + 1))
 
 
