@@ -52,12 +52,15 @@ def in_one_wide_kernel(function: Callable[[_Argument], _Result], argument: _Argu
 
 
 def member_by_member(function: Callable[[], Array]) -> Array:
-    """Under `side_by_side`, compute this with the members first, for too few to fill a vector."""
+    """Under `side_by_side`, call this for the first member, and again for each that differs.
 
-    def members_first() -> Array:
+    That is quicker than all at once where few differ, or where they are too few to fill a vector.
+    """
+
+    def for_one_member() -> Array:
         return function()
 
-    return jax.jit(members_first)()
+    return jax.jit(for_one_member)()
 
 
 @jax.jit
@@ -193,8 +196,10 @@ class _Lanes:
         name, params = equation.primitive.name, equation.params
         if is_call_of(equation, "wide_kernel"):
             return self._kernel(equation, inputs)
-        if not any(_flags(inputs)) or is_call_of(equation, "members_first"):
+        if not any(_flags(inputs)):
             return None
+        if is_call_of(equation, "for_one_member"):
+            return [self._in_turn(params["jaxpr"], inputs)] if flags[0] else None
         if name in _OVER_BATCH:
             # There may be a further batch around this one.
             return [equation.primitive.bind(_OVER_BATCH[name](inputs[0].array))]
@@ -308,6 +313,31 @@ class _Lanes:
         with jax.named_scope(str(equation.source_info.name_stack) or "lanes"):
             return lax.while_loop(lambda carry: jnp.any(goes_on(carry).array), iterate, start)
 
+    def _in_turn(self, program: ClosedJaxpr, inputs: list[_Value]) -> Array:
+        varying = [value.array.reshape(-1, self.width) for value in inputs if value.varies]
+        differs = jnp.concatenate([x != x[:, :1] for x in varying]).any(axis=0)
+        lanes = jnp.arange(self.width, dtype=jnp.int32)
+
+        def own_result(lane: Array) -> Array:
+            own = [x.array[..., lane] if x.varies else x.array for x in inputs]
+            # Else XLA moves what the members share out of the loop, and no longer vectorises it.
+            (result,) = evaluate(program.jaxpr, program.consts, *lax.optimization_barrier(own))
+            return lax.optimization_barrier(result)[..., None]
+
+        def fill(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            lane, results = loop
+            own = own_result(lane)
+            # A loop of one turn or none works in place, where `cond` would copy.
+            results = repeat(
+                (lane == 0).astype(jnp.int32), lambda _, x: jnp.broadcast_to(own, x.shape), results
+            )
+            results = _update(results, own, [0] * (own.ndim - 1), lane)
+            return jnp.where(differs & (lanes > lane), lanes, self.width).min(), results
+
+        (one,) = program.out_avals
+        start = jnp.int32(0), jnp.zeros((*one.shape, self.width), one.dtype)  # pyright: ignore[reportAttributeAccessIssue]
+        return lax.while_loop(lambda loop: loop[0] < self.width, fill, start)[1]
+
     def _kernel(self, equation: JaxprEqn, inputs: list[_Value]) -> list[Operand]:
         is_own = equation.params["donated_invars"]
 
@@ -385,10 +415,4 @@ def _by_vmap(program: Jaxpr, equation: JaxprEqn, inputs: list[_Value]) -> list[O
     if not any(_flags(inputs)):
         return function(*arrays)
     axes = tuple(-1 if value.varies else None for value in given.values())
-    mapped = functools.partial(jax.vmap(function, axes), *arrays)
-    # As a function of its own, it is not fused with the transposition that follows.
-    is_apart = is_call_of(equation, "members_first")
-    return [
-        jnp.moveaxis(x, 0, -1)
-        for x in (in_one_kernel(lambda _: mapped(), ()) if is_apart else mapped())
-    ]
+    return [jnp.moveaxis(x, 0, -1) for x in jax.vmap(function, axes)(*arrays)]

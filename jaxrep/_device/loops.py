@@ -32,7 +32,9 @@ def any_in_batch(flags: Array) -> Array:
     return eqxi.unvmap_any(flags)
 
 
-def repeat(count: int, body: Callable[[Array, _Result], _Result], start: _Result) -> _Result:
+def repeat(
+    count: int | Array, body: Callable[[Array, _Result], _Result], start: _Result
+) -> _Result:
     """`lax.fori_loop` from 0 in a form that `side_by_side` widens, as it does not a scan."""
 
     def iterate(loop: tuple[Array, _Result]) -> tuple[Array, _Result]:

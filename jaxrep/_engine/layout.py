@@ -31,6 +31,8 @@ class Lanes(NamedTuple):
     own_coins: bool = False
     # How many runs with keys of their own go at once, in either way.
     keys: int = 1
+    # Whether in any one chance, only a few differ from the first, as in the runs for a gradient.
+    are_alike: bool = False
 
 
 ALONE = Lanes()

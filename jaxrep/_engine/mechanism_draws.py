@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, UInt32
 
 from .._base.bits import put, spread, take, words_for
+from .._device.lanes import member_by_member
 from .._device.loops import repeat
 from .._model.model import Model, chance_of, pairs_with_itself
 from .._norms.norm import Norm
@@ -41,6 +42,8 @@ from .packed import Packed
 from .setting import Setting
 from .tables import Table, as_differences, as_plans, chances_of, entry_for, plan_table, slipped
 
+_FEWEST_FOR_VECTORS = 16
+
 
 def stream_version(model: Model) -> int:
     """The oldest version of the random stream that gives this model the runs that it has today.
@@ -63,6 +66,8 @@ def coin_rows(
 
     def rows(chance: Array) -> Array:
         lanes = setting.lanes.width * setting.lanes.own_coins
+        if setting.on_cpu and lanes and (lanes < _FEWEST_FOR_VECTORS or setting.lanes.are_alike):
+            return member_by_member(lambda: coin_words(stream, count, words, chance))
         return coin_words(stream, count, words, chance, lanes, setting.on_cpu)
 
     if masks is None:

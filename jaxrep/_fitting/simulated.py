@@ -16,7 +16,7 @@ from .._model.tunable import Vector, keyword, tunable, with_values
 from .._random.stream import key_words
 from .._simulation.arguments import as_times
 from .._simulation.start import StartLike
-from .._slopes.sample import MAX_REPLICATES, Protocol, as_independent
+from .._slopes.sample import MAX_REPLICATES, Protocol, StepLike, as_independent, as_steps
 from .._slopes.stencil import surroundings
 
 
@@ -32,40 +32,45 @@ class Simulated(eqx.Module):
         time: The length of each run, burn-in included.
         burn_in: The first units, which the averages leave out.
         replicates: How many runs to average. For data from short experiments, give their `time`
-            and `start`, no burn-in, and many replicates.
+            and `start`, and at least as many replicates as `time`.
         start: Where every run begins, as for `simulate`.
         progress: Whether a fit that takes over a few seconds shows its steps.
+        step: How far to move a parameter for its slope, as for `expect`.
     """
 
     words: Array | np.ndarray
     time: Array | np.int32
-    burn_in: Array | np.int32
+    burn_in: Array | np.int32 | None
     # One of these two is the start. A name must be static.
     _image: StartLike | None
     _name: str = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    step: dict[str, Array] | None
 
     def __init__(
         self,
         key: KeyLike,
         *,
         time: IntLike,
-        burn_in: IntLike = 0,
+        burn_in: IntLike | None = None,
         replicates: IntLike = 1,
         start: StartLike = "good",
         progress: bool = True,
+        step: StepLike = None,
     ) -> None:
         self.words, self.progress = key_words(key), bool(progress)
         self._image, self._name = (None, start) if isinstance(start, str) else (start, "")
-        self.time, self.burn_in = as_times(time, burn_in)
+        self.time, left_out = as_times(time, burn_in)
+        self.burn_in = None if burn_in is None else left_out
+        self.step = None if step is None else as_steps(step)
         self.replicates = as_size("replicates", replicates, 1, MAX_REPLICATES)
 
 
 def protocol_of(solver: Simulated, model: Model) -> Protocol:
     start = solver._name if solver._image is None else solver._image
     return Protocol.of(
-        model, solver.words, solver.time, solver.burn_in, start, solver.replicates, None
+        model, solver.words, solver.time, solver.burn_in, start, solver.replicates, solver.step
     )
 
 

@@ -14,6 +14,7 @@ from .._base.printing import as_call
 from .._base.types import ArrayLike, IntLike
 from .._device.sharding import shardable
 from .._device.tracing import is_traced
+from .constants import note_constant_rows
 from .names import LEADING_EIGHT as LEADING_EIGHT
 from .names import NAME_BYTES, Tables, decode_name, encode_name, name_of, tables_named
 from .names import SECOND_ORDER_NORMS as SECOND_ORDER_NORMS
@@ -314,8 +315,12 @@ def _joined(leaves: Sequence[_Leaf]) -> _Leaf:
     rank = max(leaf.ndim for leaf in leaves)
     dtype = np.result_type(*{leaf.dtype for leaf in leaves})
     alike = [_widened(_on_host(leaf), rank).astype(dtype) for leaf in leaves]
+    if not is_traced(alike):
+        return np.stack(alike)
     # On explicit mesh axes, JAX cannot stack a batched table with one that is not.
-    return shardable(jnp.stack)(alike) if is_traced(alike) else np.stack(alike)
+    stack = shardable(jnp.stack)(alike)
+    note_constant_rows(stack, [not is_traced(x) or x.dtype == bool for x in leaves])
+    return stack
 
 
 def _joined_if_any(leaves: Sequence[_Leaf | None], absent: np.ndarray) -> _Leaf | None:

@@ -20,7 +20,6 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from .._base.bits import put, spread, unsigned
-from .._device.lanes import member_by_member
 from .._device.loops import any_in_batch, longest, named, repeat
 from .integers import Expander, binary_digits
 from .stream import Stream
@@ -31,7 +30,6 @@ _QUICK_TIES = 4
 # place, and a slow pass finishes it. A true word that equals the mark is just computed again.
 _UNFINISHED = np.uint32(0x5A3C96E1)
 _FOLDS = 16
-_FEWEST_FOR_VECTORS = 16
 
 
 class _Chance(NamedTuple):
@@ -134,7 +132,7 @@ def _quick_words(pairs: Stream, count: int, chance: _Chance) -> Array:
     return jnp.where(lax.iota(jnp.int32, 2) == 1, second[:, None], first[:, None])
 
 
-def _shared_words(pairs: Stream, count: int, chance: _Chance, lanes: int) -> Array:
+def _shared_words(pairs: Stream, count: int, chance: _Chance) -> Array:
     """The same for runs in lockstep. Fused with their comparisons, the generator is scalar."""
     each = _DIGITS + _QUICK_TIES
 
@@ -146,8 +144,6 @@ def _shared_words(pairs: Stream, count: int, chance: _Chance, lanes: int) -> Arr
     length = count + 16
     start = Expander(*pairs.words(length)), jnp.zeros((2 * each, length), jnp.uint32)
     made = repeat(2 * each, keep_next, start)[1].reshape(2, each, length)[..., :count]
-    if lanes < _FEWEST_FOR_VECTORS:
-        return member_by_member(lambda: _quick_pass(_Replayed(made), chance)[0]).T
     return _quick_pass(_Replayed(made.T), chance)[0]
 
 
@@ -203,7 +199,7 @@ def _in_pairs(
     pairs: Stream, offset: Array, rows: int, width: int, chance: _Chance, lanes: int
 ) -> Array:
     """The quick pass as `[pair, word]`, which saves a CPU half of the generator's work."""
-    quick = partial(_shared_words, lanes=lanes) if lanes else _quick_words
+    quick = _shared_words if lanes else _quick_words
     words = quick(pairs.moved_to(pairs.place.plus(offset)), (rows * width + 1) // 2, chance)
 
     def shifted(_: Array, words: Array) -> Array:

@@ -1,7 +1,7 @@
 """A simulation's averages, as a function that JAX can differentiate."""
 
 import functools
-from typing import cast
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -15,19 +15,21 @@ from .._base.host import array_library, for_each, summary
 from .._base.printing import as_call, has_values
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.backend import standard_promotion
-from .._device.tracing import is_traced
 from .._errors.ratios import BY_ROLE, payoff
-from .._errors.settled import Errors
+from .._errors.settled import Errors, infinite_unless
 from .._errors.warning import warn_of_doubts
 from .._model.distribution import Distribution
 from .._model.game import check_game
 from .._model.model import Model
 from .._model.tunable import checked_names, tunable
+from .._norms.constants import constant_rows
 from .._simulation.averages import Averages
 from .._simulation.start import StartLike
 from .sample import Protocol, Sample, StepLike, errors_of, sample
 from .stencil import surroundings
 
+# For each parameter by name, which of its rows need no slope.
+_ConstantRows: TypeAlias = tuple[tuple[str, tuple[bool, ...]], ...]
 _only_once = refusing_derivatives(
     "expect has first derivatives only, since a second would be lost in noise; use theory for it"
 )
@@ -38,6 +40,8 @@ class Expectation(Averages):
 
     _sample: Sample
     replicates: int = eqx.field(static=True)
+    # Whether `burn_in` was left out. The errors are then infinite unless the runs have settled.
+    _default_burn_in: bool = eqx.field(static=True, default=False)
 
     def _average(self, name: str) -> Array:
         return _known(self._sample.values[name], self._sample.cases[name], self._sample.valid)
@@ -55,7 +59,8 @@ class Expectation(Averages):
 
     @property
     def _errors(self) -> Errors:
-        return self._sample.errors
+        errors = self._sample.errors
+        return errors.infinite_unless_settled() if self._default_burn_in else errors
 
     @property
     def _counted(self) -> list[str]:
@@ -75,7 +80,8 @@ class Expectation(Averages):
         """The standard errors of `payoffs`."""
         batch = self.valid.shape
         game = (jnp.broadcast_to(x, batch) if batch else x for x in check_game(benefit, cost))
-        return for_each(_payoff_errors, batch, self._sample, self.replicates, *game)
+        errors = for_each(_payoff_errors, batch, self._sample, self.replicates, *game)
+        return infinite_unless(self.settled, errors) if self._default_burn_in else errors
 
     def __repr__(self) -> str:
         fields = {"replicates": self.replicates}
@@ -116,7 +122,7 @@ def expect(
     key: KeyLike,
     *,
     time: IntLike,
-    burn_in: IntLike = 0,
+    burn_in: IntLike | None = None,
     start: StartLike = "good",
     replicates: IntLike = 1,
     step: StepLike = None,
@@ -124,43 +130,54 @@ def expect(
     """Simulate any model, with averages that `jax.grad` and `jax.jacfwd` can differentiate.
 
     A derivative plays two more runs for each real number that it is taken in, all in lockstep with
-    the model's own. It is an estimate: `sensitivity` gives the same slopes with their errors.
+    the model's own, after a short pilot that chooses the steps. It is an estimate: `sensitivity`
+    gives the same slopes with their errors.
 
     Args:
         model: Any model that `simulate` takes.
         key: A JAX key. With one replicate, the averages are those of `simulate` at this key.
         time: The length of each run, burn-in included.
-        burn_in: The first units, which the averages leave out.
+        burn_in: The first units, which the averages leave out, as for `simulate`.
         start: Where every run begins, as for `simulate`.
-        replicates: How many independent runs to average, up to 100 million. With many and no
-            burn-in, the result is the mean of a short experiment.
-        step: How far a derivative moves a parameter: one number, or some by name. By
-            default it follows from the parameter's value and range.
+        replicates: How many independent runs to average, up to 100 million. With at least 10, and
+            as many as `time`, the result is the mean of a short experiment, and need not settle.
+        step: How far a derivative moves a parameter: one number, or some by name. By default it
+            is chosen from the chances that the parameter changes, and from short pilot runs.
     """
     protocol = Protocol.of(model, key, time, burn_in, start, replicates, step)
     if named := protocol.steps.keys() - {""}:
         checked_names("step", sorted(named), model)
-    result = Expectation(_differentiable(model, protocol), protocol.replicates)
-    if not is_traced(result):
-        warn_of_doubts(result.valid, result.settled, burn_in)
+    constants = tuple((name, constant_rows(x.value)) for name, x in tunable(model).items())
+    found = _differentiable(constants, model, protocol)
+    result = Expectation(found, protocol.replicates, burn_in is None)
+    # An eager derivative traces the averages, but not these.
+    warn_of_doubts(found.valid, found.errors.settled, burn_in)
     return result
 
 
-@jax.custom_jvp
-def _differentiable(model: Model, protocol: Protocol) -> Sample:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(constants: _ConstantRows, model: Model, protocol: Protocol) -> Sample:
     return sample(model, protocol)
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 @standard_promotion
-def _with_slopes(primals: PyTree, tangents: PyTree) -> tuple[Sample, PyTree]:
+def _with_slopes(
+    constants: _ConstantRows, primals: PyTree, tangents: PyTree
+) -> tuple[Sample, PyTree]:
     model, protocol = _only_once(primals)
     given = jax.tree.map(lambda x: np.zeros(0) if type(x) is SymbolicZero else x, tangents[0])
-    moving = {name: x for name, x in tunable(given).items() if np.size(cast(Array, x.value))}
+    moving = {name: cast(Array, x.value) for name, x in tunable(given).items()}
+    moving = {name: tangent for name, tangent in moving.items() if tangent.size}
     if not moving or any(type(x) is not SymbolicZero for x in jax.tree.leaves(tangents[1].steps)):
         raise TypeError("expect can be differentiated in the model alone")
-    around = surroundings(model, tuple(moving), protocol)
-    direction = jnp.concatenate([jnp.asarray(each.value).ravel() for each in moving.values()])
+    are_constant = []
+    for name, tangent in moving.items():
+        rows = dict(constants)[name] or (False,)
+        are_constant.extend(np.repeat(rows, tangent.size // len(rows)))
+    entries = np.flatnonzero(np.logical_not(are_constant))
+    around = surroundings(model, tuple(moving), protocol, entries=tuple(entries.tolist()))
+    direction = jnp.concatenate([tangent.ravel() for tangent in moving.values()])[entries]
 
     def change(centre: Array, moved: Array) -> Array | np.ndarray:
         if not eqx.is_inexact_array(centre):

@@ -1,14 +1,16 @@
 """A model's simulated averages, with all that it takes to give their differences an error."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.checks import as_size, refusing_derivatives
+from .._base.checks import as_size
 from .._base.host import array_library, for_each
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.tracing import is_traced
@@ -25,13 +27,21 @@ from .._simulation.arguments import as_times
 from .._simulation.launch import launch, unlabelled
 from .._simulation.size import check_size
 from .._simulation.start import Start, StartLike, as_start
-from .totals import Totals, play_replicates
+from .totals import Totals, play_replicates, replicate_key
 
 MAX_REPLICATES = 10**8
 # The spread of fewer short experiments is too uncertain an error.
-_FEWEST_EXPERIMENTS = 10
+_FEWEST_EXPERIMENTS, _FEWEST_IN_PILOT = 10, 16
 #: A step for every parameter, or for some by name.
 StepLike = RealLike | Mapping[str, RealLike] | None
+
+
+def as_steps(step: RealLike | Mapping[str, RealLike]) -> dict[str, Array]:
+    given = step if isinstance(step, Mapping) else {"": step}
+    steps = {name: as_amount("step", size)[0] for name, size in given.items()}
+    if not is_traced(steps) and not all(steps.values()):
+        raise ValueError(f"step must be above 0, got {step!r}")
+    return steps
 
 
 class Protocol(eqx.Module):
@@ -43,6 +53,10 @@ class Protocol(eqx.Module):
     start: Start
     # Under the name "", the step of every parameter that has none of its own.
     steps: dict[str, Array]
+    # How many of the `replicates` to play. Only a pilot plays fewer.
+    played: Array | np.int32
+    # Whether the averages are meant over just these times, so that there is no long run to reach.
+    is_experiment: Array | np.bool_
     replicates: int = eqx.field(static=True)
 
     @staticmethod
@@ -50,22 +64,43 @@ class Protocol(eqx.Module):
         model: Model,
         key: KeyLike,
         time: IntLike,
-        burn_in: IntLike,
+        burn_in: IntLike | None,
         start: StartLike,
         replicates: IntLike,
         step: StepLike,
     ) -> "Protocol":
         check_model(model)
         check_size(model)
-        time, burn_in = as_times(time, burn_in)
-        given = {} if step is None else step if isinstance(step, Mapping) else {"": step}
-        steps = {name: as_amount("step", size)[0] for name, size in given.items()}
-        if not is_traced(steps) and not all(steps.values()):
-            raise ValueError(f"step must be above 0, got {step!r}")
+        time, left_out = as_times(time, burn_in)
+        steps = {} if step is None else as_steps(step)
         count = as_size("replicates", replicates, 1, MAX_REPLICATES)
-        if eqx.is_inexact_array(start) and is_traced(start):
-            start = refusing_derivatives("start holds opinions, which have no slope")(start)
-        return Protocol(key_words(key), time, burn_in, as_start(start, model, time), steps, count)
+        # Whoever seeks the long run does not spend more on replicates than on time.
+        is_experiment = (count >= _FEWEST_EXPERIMENTS) & (time <= count)
+        if burn_in is not None:
+            is_experiment |= left_out == 0
+        first = as_start(start, model, time)
+        return Protocol(
+            key_words(key), time, left_out, first, steps, np.int32(count), is_experiment, count
+        )
+
+    @property
+    def measured_units(self) -> Array:
+        """Over all the replicates."""
+        return jnp.maximum(self.time - self.burn_in, 1) * float(self.replicates)
+
+    def shortened(self, share: float) -> "Protocol":
+        """Another key, for about this share of the work. It drops replicates rather than time."""
+        played = min(max(round(self.replicates * share), _FEWEST_IN_PILOT), self.replicates)
+        share *= self.replicates / played
+        lengths = jnp.stack([self.burn_in, self.time - self.burn_in])
+        burn_in, measured = jnp.ceil(lengths * min(share, 1)).astype(jnp.int32)
+        return dataclasses.replace(
+            self,
+            words=replicate_key(jnp.asarray(self.words), 1, "pilot"),
+            time=burn_in + measured,
+            burn_in=burn_in,
+            played=np.int32(played),
+        )
 
 
 class Sample(NamedTuple):
@@ -81,24 +116,27 @@ class Sample(NamedTuple):
     valid: Numbers
 
 
-def sample(model: Model, protocol: Protocol, histograms: bool = False) -> Sample:
+def sample(
+    model: Model, protocol: Protocol, histograms: bool = False, stencil_size: int = 0
+) -> Sample:
     """Under `vmap` over the model, the runs share their noise and go in lockstep."""
     totals = launch(
         play_replicates,
         unlabelled(model),
-        (protocol.words, protocol.time, protocol.burn_in, protocol.start),
+        (protocol.words, protocol.time, protocol.burn_in, protocol.start, protocol.played),
         share_cores=gains_from_threads(model),
         has_lanes=True,
         replicates=protocol.replicates,
         histograms=histograms,
+        stencil_size=stencil_size,
     )
     return for_each(
-        _summarised, (), totals, model, protocol.burn_in, protocol.replicates, histograms
+        _summarised, (), totals, model, protocol.is_experiment, protocol.replicates, histograms
     )
 
 
 def _summarised(
-    totals: Totals, model: Model, burn_in: Numbers, replicates: int, histograms: bool
+    totals: Totals, model: Model, is_experiment: Numbers, replicates: int, histograms: bool
 ) -> Sample:
     xp, frame, noise = array_library(), Frame.of(model, totals.transfers), Noise.of(model)
     parts, names = values_of(totals.parts or totals.blocks.totals), frame.averages(totals.whole)
@@ -116,7 +154,7 @@ def _summarised(
         stderr = {k: widened(spread[k], counted[k], totals.valid, noise) for k in errors.sizes}
         # A short experiment has no long run to reach, and needs only enough repeats.
         enough = noise.is_sampled_by(units.sum() * model.n) & (replicates >= _FEWEST_EXPERIMENTS)
-        errors = Errors(stderr, xp.where(burn_in == 0, totals.valid & enough, errors.settled))
+        errors = Errors(stderr, xp.where(is_experiment, totals.valid & enough, errors.settled))
     whole = {name: frame.ratio(values_of(totals.whole), name) for name in names}
     values = {name: part / cases.clip(1) for name, (part, cases) in whole.items()}
     cases = {name: ratio.whole for name, ratio in whole.items()}

@@ -15,7 +15,7 @@ from .._base.types import IntLike, KeyLike
 from .._device.backend import portable_jit, standard_promotion
 from .._device.tracing import is_traced
 from .._errors.ratios import BY_GROUP, OVERALL
-from .._errors.settled import UNSEEN_EVENTS
+from .._errors.settled import UNSEEN_EVENTS, infinite_unless
 from .._errors.warning import warn_of_doubts
 from .._model.model import Model
 from .._model.tunable import Vector, checked_names, keyword, tunable
@@ -122,7 +122,7 @@ def sensitivity(
     parameters: str | Iterable[str],
     *,
     time: IntLike,
-    burn_in: IntLike = 0,
+    burn_in: IntLike | None = None,
     start: StartLike = "good",
     replicates: IntLike = 1,
     step: StepLike = None,
@@ -151,7 +151,7 @@ def sensitivity(
             )
     if others := {keyword(name) for name in protocol.steps} - {"", *map(keyword, names)}:
         raise ValueError(f"step names {min(others)}, which is not among the parameters")
-    result = _sensitivity(unlabelled(model), names, protocol)
+    result = _sensitivity(unlabelled(model), names, protocol, burn_in is None)
     if not is_traced(result):
         _report(result)
     return result
@@ -175,7 +175,9 @@ def _report(result: Sensitivity) -> None:
 
 
 @portable_jit
-def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Sensitivity:
+def _sensitivity(
+    model: Model, names: tuple[str, ...], protocol: Protocol, default_burn_in: bool
+) -> Sensitivity:
     around = surroundings(forbid_derivatives(model), names, protocol, histograms=True, bias=True)
     centre, moved = around.centre, around.moved
     slopes, biases = (
@@ -188,6 +190,8 @@ def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Se
     )
     errors = errors_of(shifts, centre.units, protocol.replicates)
 
+    settled = centre.errors.settled & (moved.errors.settled.sum(axis=1) >= 2).all()
+    largest_weight = jnp.abs(around.weights).max(axis=1)
     tables: list[dict[str, Array]] = [{}, {}, {}, {}]
     for name, slope in slopes.items():
         (chance, blur), cases = errors[name], jnp.asarray(centre.cases[name])[..., None]
@@ -198,9 +202,10 @@ def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Se
             bent, _BENT_FACTOR, 1
         )
         # Runs that came out alike do not show that a longer pair would.
-        unseen = UNSEEN_EVENTS / cases.clip(1) * jnp.abs(around.weights).max(axis=1)
+        unseen = UNSEEN_EVENTS / cases.clip(1) * jnp.where(around.only_pays, 0, largest_weight)
         stderr = jnp.sqrt(chance**2 + bias**2 + unseen**2)
         stderr = jnp.where((cases > 0) & ((centre.units > 0).sum() > 1), stderr, jnp.nan)
+        stderr = infinite_unless(settled, stderr) if default_burn_in else stderr
         slope = jnp.where(cases > 0, slope, jnp.nan)
         for table, x in zip(
             tables, (slope, stderr, jnp.abs(slope) > 2 * stderr, bent), strict=True
@@ -215,6 +220,5 @@ def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Se
         }
         for each in tables
     )
-    settled = centre.errors.settled & (moved.errors.settled.sum(axis=1) >= 2).all()
-    value = Expectation(centre, protocol.replicates)
+    value = Expectation(centre, protocol.replicates, default_burn_in)
     return Sensitivity(slope, stderr, resolved, bent, vector.by_name(around.steps), settled, value)

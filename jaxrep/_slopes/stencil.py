@@ -5,33 +5,32 @@ The slope is that of the parabola through them and the model. Two further points
 slope differs from it by about its bias.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._base.checks import nan_unless
 from .._device.backend import portable_jit
-from .._errors.rare_events import Noise
-from .._model.model import Model, model_is_valid
-from .._model.tunable import Vector, with_values
-from .._step.mechanism import label
-from ..mechanisms import Gossip, Institution
+from .._device.programs import arguments_read
+from .._model.model import Model
+from .._model.tunable import Vector, keyword, with_values
+from .limits import Bounds, Limits, Probe, limits_of, round_down
+from .pilot import SHARE, STAGES, Watched, chosen_step, pilot_lengths
 from .sample import Protocol, Sample, sample
 
-# In steps: on both sides, upwards, and downwards.
-_POINTS = np.array([[-1, 1, -1.5, 1.5], [0.5, 1, 1.25, 1.5], [-0.5, -1, -1.25, -1.5]])
-_REACH = np.abs(_POINTS).max().item()
-# The longest steps, as shares of a parameter's range.
-_MOST_CENTRAL, _MOST_AT_EDGE = 0.075, 0.05
-
-
-def _weights(points: int, degree: int) -> np.ndarray:
-    """`[stencil, point]`: the slope at 0 of a polynomial fitted to the first points and to 0."""
-    powers = np.pad(_POINTS[:, :points], ((0, 0), (1, 0)))[..., None] ** np.arange(degree + 1)
-    return np.pad(np.linalg.pinv(powers)[:, 1, 1:], ((0, 0), (0, _POINTS.shape[1] - points)))
+# In steps.
+_CENTRAL, _ONE_SIDED = np.float32([-1, 1, -1.5, 1.5]), np.float32([0.5, 1, 1.5, 2])
+# Points on one side are as noisy as points on both at a step this many times shorter.
+_ONE_SIDED_NOISE = 8
+# Neighbouring points lie over one event apart. Beyond the most, their rounding does not matter.
+_FEWEST_EVENTS, _MOST_EVENTS = 2.2, 256
+_FEWEST_BLOCKS = 16
 
 
 class Surroundings(NamedTuple):
@@ -42,6 +41,8 @@ class Surroundings(NamedTuple):
     weights: Array
     bias_weights: Array
     steps: Array
+    # For each entry, whether it changes transfers alone, and so leaves every run as it is.
+    only_pays: Array
 
     def combined(self, weights: Array, centre: PyTree, moved: PyTree) -> PyTree:
         """Weighted sums of the differences from the centre, with a last axis for the entry."""
@@ -53,29 +54,11 @@ class Surroundings(NamedTuple):
         return jax.tree.map(combine, centre, moved)
 
 
-def _sizes(model: Model, vector: Vector) -> tuple[Array, Array]:
-    """The steps for both sides, or 0 too near an edge; and those for one side."""
-    x, span = vector.values, vector.high - vector.low
-    room = jnp.minimum(x - vector.low, vector.high - x)
-    scale = jnp.where(np.isfinite(span), span, 2 * jnp.abs(jnp.where(jnp.isinf(room), x, room)))
-    at_edge = _MOST_AT_EDGE * jnp.where(np.isfinite(span), span, jnp.maximum(scale, 1))
-    # A chance that starts from 0 has its full effect by the time it rivals the other mistakes.
-    mistakes = Noise.of(model).mistakes
-    at_edge = jnp.where((span <= 1) & (mistakes > 0), jnp.minimum(at_edge, mistakes / 2), at_edge)
-    central = jnp.minimum(room / 4, _MOST_CENTRAL * jnp.where(scale > 0, scale, 1))
-    # Without declared limits, the value's own size is all that there is to go by.
-    at_edge = jnp.where(jnp.isinf(room), central, at_edge)
-    return jnp.where(room >= at_edge, central, 0), at_edge
-
-
-def _in_whole_events(model: Model, vector: Vector, *steps: Array) -> tuple[Array, ...]:
-    """The events of gossip are a whole number, so each point must lie whole events away."""
-    rates = [label(type(each), "rate") for each in model.mechanisms if isinstance(each, Gossip)]
-    event = vector.spread(dict.fromkeys(rates, 2 / model.n**2), 0)
-    return tuple(
-        jnp.where(event > 0, jnp.ceil(step / (count * event + (event == 0))) * count * event, step)
-        for step, count in zip(steps, (2, 4), strict=True)
-    )
+class _Points(NamedTuple):
+    offsets: Array
+    # The offsets as the runs feel them, after any rounding.
+    felt: Array
+    step: Array
 
 
 @portable_jit
@@ -84,43 +67,159 @@ def surroundings(
     names: tuple[str, ...],
     protocol: Protocol,
     *,
+    entries: tuple[int, ...] | None = None,
     histograms: bool = False,
     bias: bool = False,
 ) -> Surroundings:
-    for each in model.mechanisms:
-        if isinstance(each, Institution) and (name := label(type(each), "quorum")) in names:
-            raise ValueError(f"{name} acts through a whole number of judges, and has no slope")
+    """Play the model with each of the `entries` of these parameters moved, by default all."""
     vector = Vector.of(names, model)
-    count, played = len(vector.values), 4 if bias else 2
+    places = jnp.arange(len(vector.values)) if entries is None else jnp.asarray(entries)
+    given = vector.spread(protocol.steps, protocol.steps.get("", 0))[places]
+    count, played = len(places), 4 if bias else 2
+    stepped = {keyword(name) for name in protocol.steps}
+    without_step = [x for x in names if keyword(x) not in stepped and "" not in stepped]
+    _require_slopes(model, vector, without_step)
 
-    def moved_by(offsets: Array) -> Array:
-        """From `[entry, point]` to `[entry and point, the whole vector]`."""
-        shifts = offsets[..., None] * np.eye(count, dtype=np.float32)[:, None]
-        return (vector.values + shifts).reshape(-1, count)
-
-    def at(values: Array) -> Model:
+    def moved(place: Array, offset: Array) -> Model:
+        values = vector.values + jnp.where(jnp.arange(len(vector.values)) == place, offset, 0)
         return with_values(model, vector.by_name(values))
 
-    given = vector.spread(protocol.steps, protocol.steps.get("", 0))
-    central, sided = (jnp.where(given == 0, x, given) for x in _sizes(model, vector))
-    central, sided = _in_whole_events(model, vector, central, sided)
-    # A mechanism may refuse more than its declared ranges do, so the ends are tried.
-    ends = moved_by(_REACH * jnp.stack([-central, central, sided, -sided], axis=1))
-    allowed = jax.vmap(lambda values: model_is_valid(at(values)))(ends).reshape(count, 4)
-    is_central = allowed[:, 0] & allowed[:, 1] & (central > 0)
-    stencil = jnp.where(is_central, 0, jnp.where(allowed[:, 2], 1, 2))
-    steps = jnp.where(is_central, central, sided)
+    @jax.jit
+    def play(offsets: Array, protocol: Protocol) -> Sample:
+        """From `[entry, point]` to the model's own run, and then one for each offset."""
+        members = jnp.pad(places.repeat(played), (1, 0)), jnp.pad(offsets.ravel(), (1, 0))
+        return jax.vmap(lambda *x: sample(moved(*x), protocol, histograms, 1 + offsets.size))(
+            *members
+        )
 
-    points, parabola, cubic = (
-        jnp.asarray(x[:, :played], float)[stencil]
-        for x in (_POINTS, _weights(2, 2), _weights(4, 3))
-    )
-    members = jnp.concatenate([vector.values[None], moved_by(points * steps[:, None])])
-    found = jax.vmap(lambda values: sample(at(values), protocol, histograms))(members)
+    @jax.jit
+    def probe(place: Array, offset: Array) -> Probe:
+        return Probe.of(moved(place, offset))
+
+    def prober(place: Array) -> Callable[[Array], Probe]:
+        return jax.vmap(functools.partial(probe, place))
+
+    def own_points(place: Array, limits: Limits, given: Array, chosen: Array) -> _Points:
+        found = _points(prober(place), vector.values[place], limits, given, chosen)
+        return found._replace(offsets=found.offsets[:played], felt=found.felt[:played])
+
+    bounds = Bounds.of(model, protocol.measured_units)
+    limits = lax.map(lambda place: limits_of(prober(place), vector.values[place], bounds), places)
+
+    def points_for(chosen: Array) -> _Points:
+        return jax.vmap(own_points)(places, limits, given, chosen)
+
+    if without_step:
+        points, found = _after_pilots(play, points_for, limits, protocol, played)
+    else:
+        points = points_for(given)
+        found = play(points.offsets, protocol)
     centre = jax.tree.map(lambda x: x[0], found)
-    moved = jax.tree.map(lambda x: x[1:].reshape(count, played, *x.shape[1:]), found)
-    valid = centre.valid & moved.valid.all(axis=1) & (steps > 0)
-    weights, bias_weights = (
-        nan_unless(valid, x / steps[:, None]) for x in (parabola, parabola - cubic)
-    )
-    return Surroundings(centre, moved, weights, bias_weights, steps)
+    around = jax.tree.map(lambda x: x[1:].reshape(count, played, *x.shape[1:]), found)
+    valid = centre.valid & around.valid.all(axis=1) & (points.step > 0)
+    parabola = cubic = _weights(points.felt, (0, 1))
+    if bias:
+        cubic = (_weights(points.felt, (0, 1, 2)) + _weights(points.felt, (0, 1, 3))) / 2
+    weights, bias_weights = (nan_unless(valid, x) for x in (parabola, parabola - cubic))
+    return Surroundings(centre, around, weights, bias_weights, points.step, limits.only_pays)
+
+
+def _require_slopes(model: Model, vector: Vector, names: list[str]) -> None:
+    """All other randomness is discrete, so a run is a staircase in any other parameter."""
+    values = vector.by_name(vector.values)
+
+    def quantities(*own: Array) -> Array:
+        return Probe.of(with_values(model, dict(zip(values, own, strict=True)))).quantities
+
+    for name, is_read in zip(values, arguments_read(quantities, *values.values()), strict=True):
+        if name in names and not is_read:
+            raise ValueError(
+                f"{name} changes no chance, number of events or transfer, so it has no slope: it "
+                "acts in jumps, as a quorum does through a whole number of judges. For a "
+                "difference across several jumps, give it a step="
+            )
+
+
+class _Loop(NamedTuple):
+    points: _Points
+    found: Sample
+    # With a first axis for the stage.
+    watched: Watched
+
+
+def _after_pilots(
+    play: Callable[[Array, Protocol], Sample],
+    points_for: Callable[[Array], _Points],
+    limits: Limits,
+    protocol: Protocol,
+    played: int,
+) -> tuple[_Points, Sample]:
+    """The pilot runs and then the real ones, as turns of one loop, so that they share a program."""
+    pilot, count = protocol.shortened(SHARE), len(limits.most)
+    lengths = jax.vmap(pilot_lengths)(limits) * limits.side[:, None]
+    found = _zeros(jax.eval_shape(play, jnp.zeros((count, played)), protocol))
+    points = _Points(jnp.zeros((count, played)), jnp.zeros((count, played)), jnp.zeros(count))
+    watch = functools.partial(Watched.of, replicates=protocol.replicates)
+    watched = _zeros(jax.eval_shape(watch, found), STAGES)
+
+    def pilot_points(stage: Array, *_: Array | Watched) -> _Points:
+        pair = lax.dynamic_slice_in_dim(lengths, 2 * stage, 2, axis=1)
+        return points._replace(offsets=jnp.pad(pair, ((0, 0), (0, played - 2))))
+
+    def final_points(_: Array, watched: Watched, units: Array) -> _Points:
+        def by_entry(x: Array) -> Array:
+            pairs = x[:, 1:].reshape(STAGES, count, played, *x.shape[2:])[:, :, :2]
+            return pairs.swapaxes(0, 1).reshape(count, 2 * STAGES, *x.shape[2:])
+
+        centre, moved = jax.tree.map(lambda x: x[0, 0], watched), jax.tree.map(by_entry, watched)
+        parts = (units > 0).sum()
+        # The blocks of one very short run tell nothing of its error.
+        parts = jnp.where((protocol.replicates > 1) | (parts >= _FEWEST_BLOCKS), parts, 0)
+        return points_for(jax.vmap(chosen_step, (0, None, 0, None))(limits, centre, moved, parts))
+
+    def turn(stage: Array, loop: _Loop) -> _Loop:
+        is_last, units = stage == STAGES, loop.found.units[0]
+        points = lax.cond(is_last, final_points, pilot_points, stage, loop.watched, units)
+        now = jax.tree.map(functools.partial(jnp.where, is_last), protocol, pilot)
+        found = play(points.offsets, now)
+        pairs = zip(loop.watched, watch(found), strict=True)
+        return _Loop(points, found, Watched(*(x.at[stage].set(y, mode="drop") for x, y in pairs)))
+
+    return lax.fori_loop(0, STAGES + 1, turn, _Loop(points, found, watched))[:2]
+
+
+def _zeros(shapes: PyTree, *batch: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((*batch, *x.shape), x.dtype), shapes)
+
+
+def _points(
+    probe: Callable[[Array], Probe], value: Array, limits: Limits, given: Array, chosen: Array
+) -> _Points:
+    """For one entry, at the step that was `given`, or if that is 0 at about the one `chosen`."""
+    fewest = _FEWEST_EVENTS * limits.event
+    central = jnp.minimum(chosen, round_down(limits.central_room / 2))
+    is_worthwhile = (given > 0) | (central * _ONE_SIDED_NOISE > chosen)
+    central = jnp.maximum(jnp.where(given > 0, given, central), fewest)
+    sided = jnp.minimum(chosen, round_down(limits.room / 2))
+    sided = jnp.maximum(jnp.where(given > 0, given, sided), fewest)
+    # A step that was given may leave less room for the further points.
+    one_sided = (sided * _ONE_SIDED).at[2:].min(jnp.maximum(limits.room, 1.25 * sided))
+    candidates = jnp.stack([central * _CENTRAL, limits.side * one_sided])
+    found = probe(jnp.pad(candidates.ravel(), (1, 0)))
+    is_central = is_worthwhile & found.valid[1 : 1 + len(_CENTRAL)].all()
+    step, offsets = jnp.where(is_central, central, sided), jnp.where(is_central, *candidates)
+
+    added = jnp.where(is_central, *(found.events[1:] - found.events[0]).reshape(candidates.shape))
+    is_rounded = (step < _MOST_EVENTS * limits.event) & (added != 0).all()
+    in_events = jnp.sign(offsets) * jnp.abs(added) * limits.event
+    felt = jnp.where(is_rounded, in_events, lax.optimization_barrier(value + offsets) - value)
+    return _Points(offsets, felt, step)
+
+
+def _weights(offsets: Array, points: tuple[int, ...]) -> Array:
+    """`[entry, point]`: the slope at 0 of the polynomial through 0 and these of the points."""
+    weights = jnp.zeros_like(offsets)
+    for point in points:
+        own, others = offsets[:, point], offsets[:, [x for x in points if x != point]]
+        weights = weights.at[:, point].set((others / (others - own[:, None])).prod(axis=1) / own)
+    return weights

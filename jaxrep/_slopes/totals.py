@@ -65,14 +65,22 @@ def play_replicates(
     time: Array,
     burn_in: Array,
     start: Start,
+    played: Array,
     *,
     on_cpu: bool,
     replicates: int,
     histograms: bool,
+    stencil_size: int,
     lanes: Lanes = ALONE,
 ) -> Totals:
-    """With `histograms`, the blocks or the parts hold enough to give the histogram an error."""
+    """Play the first `played` of the `replicates`, which fix the sizes of arrays.
+
+    With `histograms`, the blocks or the parts hold enough to give the histogram an error. The
+    `stencil_size` is how many runs in a row of a batch each move one number of the first.
+    """
     most_units = _UNITS_FOR_MANY if replicates >= _MANY else None
+    # A tile is filled up to whole vectors, and a further batch of models makes it much wider.
+    lanes = lanes._replace(are_alike=0 < lanes.width < 2 * stencil_size)
     options = {"on_cpu": on_cpu, "lanes": lanes, "most_units": most_units}
 
     @jax.jit
@@ -98,7 +106,7 @@ def play_replicates(
     def add_many(round: Array, totals: Totals) -> Totals:
         numbers = round * depth * count + jnp.arange(depth * count)
         new = jax.vmap(lambda number: play(replicate_key(words, number)))(numbers)
-        wanted = numbers < replicates
+        wanted = numbers < played
         whole, blocks = jax.tree.map(lambda x: (x.T * wanted).T, (new.whole, new.blocks.totals))
         parts = _sum(jax.tree.map(lambda x: x.reshape(depth, count, *x.shape[1:]), whole))
         times = Blocks(new.blocks.first[0], new.blocks.last[0], _sum(blocks))
@@ -110,10 +118,10 @@ def play_replicates(
     first = Totals({}, empty.blocks, parts, jnp.asarray(True), {})
     if on_cpu:
         setting = Setting.of(model, on_cpu=True, lanes=lanes)
-        loop = functools.partial(repeat, replicates, add_one)
+        loop = functools.partial(repeat, played, add_one)
         totals = (setting.natively(loop) if setting.is_one_function else loop)(first)
     else:
-        totals = repeat(-(-replicates // (depth * count)), add_many, first)
+        totals = repeat(-(-played // (depth * count)), add_many, first)
     return totals._replace(whole=_sum(totals.parts or {}), transfers=transfers_of(model))
 
 

@@ -222,3 +222,25 @@ def test_a_step_in_the_rate_of_gossip_spans_whole_events(quick_compile):
 def test_a_quorum_has_no_slope():
     with pytest.raises(ValueError, match="whole number of judges"):
         sensitivity(MODEL.replace(mechanisms=[M.Institution(3)]), KEY, "institution.quorum", time=9)
+
+
+@pytest.mark.parametrize("name", ["time", "burn_in"])
+def test_a_slope_in_a_length_of_time_is_refused(name):
+    def cooperation(e2, length):
+        times = {"time": 10, "burn_in": 2} | {name: length}
+        return expect(MODEL.replace(e2=e2), KEY, **times).cooperation
+
+    with pytest.raises(TypeError, match=f"{name} is a whole number"):
+        jax.grad(cooperation, (0, 1))(0.1, 5.0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::jaxrep.UnsettledWarning")
+def test_only_a_short_experiment_need_not_settle(quick_compile):
+    assert expect(MODEL, KEY, time=30, burn_in=1, replicates=100).settled
+    assert np.isfinite(expect(MODEL, KEY, time=30, replicates=100).stderr["cooperation"])
+    stuck = MODEL.replace(norm="SH", e1=0, e2=1e-5)
+    assert expect(stuck, KEY, time=200, burn_in=0, replicates=100).cooperation > 0.9
+    with pytest.warns(jaxrep.UnsettledWarning):
+        found = expect(stuck, KEY, time=200, replicates=100)
+    assert found.stderr["cooperation"] == found.payoffs_stderr(3)[0] == np.inf
