@@ -120,6 +120,16 @@ def sharded_by_jit_alone():
         assert_same(function(E2), np.sin(E2))
 
 
+def a_simulation_sharded_by_jit_with_no_mesh_in_sight():
+    def cooperation(e2):
+        model = jaxrep.Model("SS", n=12, e1=0.1, e2=e2)
+        return jaxrep.simulate(model, jax.random.key(0), time=30, burn_in=2).cooperation
+
+    rates, split = np.tile(E2, 2), NamedSharding(mesh_of(AxisType.Auto), SPLIT)
+    found = jax.jit(jax.vmap(cooperation), in_shardings=split)(rates)
+    assert_same(found, np.array([cooperation(rate) for rate in rates]))
+
+
 def direct_calls_inside_set_mesh():
     def results():
         model = jaxrep.Model("SS", n=12, e1=0.1, e2=0.1)

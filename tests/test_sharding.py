@@ -21,6 +21,7 @@ QUICK_CHECKS = [
     *((name, way) for name in QUICK for way in WAYS),
 ]
 SLOW_CHECKS = [
+    ("a_simulation_sharded_by_jit_with_no_mesh_in_sight",),
     ("direct_calls_inside_set_mesh",),
     ("a_sharded_argument_that_is_not_a_batch",),
     *((name, way) for name in QUICK for way in IN_SET_MESH),

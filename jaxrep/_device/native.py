@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from .hints import ONE_FUNCTION, hints_are_on
 from .programs import evaluate, operations
+from .sharding import unsplit
 
 _Argument = TypeVar("_Argument")
 _Result = TypeVar("_Result")
@@ -24,7 +25,7 @@ _SIMPLE = frozenset(
     ne neg not or pad population_count reduce_and reduce_max reduce_min reduce_or reduce_sum rem
     reshape rev round scan select_n shift_left shift_right_arithmetic shift_right_logical sign slice
     split squeeze stack sub transpose unstack while xor exp log logistic sqrt tanh pow
-    optimization_barrier xla_metadata_value unvmap_any unvmap_max
+    optimization_barrier xla_metadata_value unvmap_any unvmap_max unsplit
     """.split()  # noqa: SIM905
 )
 # jaxlib 0.10 hands a reduction of this many floats or bytes to a library, and the emitter fails.
@@ -54,11 +55,12 @@ def in_one_kernel(function: Callable[[_Argument], _Result], argument: _Argument)
 
     # What is updated must never be a constant: XLA would move it in, and still pass a copy.
     leaves = [lax.optimization_barrier(leaf) for leaf in jax.tree.leaves(argument)]
-    returned = kernel(list(map(_opaque, program.consts)), leaves)
+    # A native function cannot talk to other devices, so nothing in it may be split between them.
+    returned = kernel(*unsplit((list(map(_opaque, program.consts)), leaves)))
     if all(map(_is_simple, operations(program.jaxpr))):
         returned = set_xla_metadata(returned, **ONE_FUNCTION)
     # Without this barrier, JAX would remove the unused results before XLA saw them.
-    results, _ = lax.optimization_barrier(returned)
+    results, _ = lax.optimization_barrier(unsplit(returned))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

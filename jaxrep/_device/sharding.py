@@ -284,3 +284,38 @@ mlir.register_lowering(_call, _lower)
 batching.primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
+
+
+def identity(name: str, lower: Callable[..., Sequence[mlir.ir.Value]]) -> Primitive:
+    """A primitive that changes no array, and acts only when it is compiled."""
+    primitive = OwnPrimitive(name)
+    primitive.def_impl(lambda *arrays, **_: arrays)
+    primitive.def_abstract_eval(lambda *types, **_: types)
+    mlir.register_lowering(primitive, lower)
+    batching.primitive_batchers[primitive] = lambda arrays, axes, **options: (
+        primitive.bind(*arrays, **options),
+        axes,
+    )
+    return primitive
+
+
+def unsplit(tree: _Result) -> _Result:
+    """The same arrays, which the compiler must keep whole on every device.
+
+    With `jit`'s `in_shardings` alone no mesh is in sight, and only lowering shows the devices.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(_unsplit.bind(*leaves))
+
+
+def _lower_unsplit(
+    context: mlir.LoweringRuleContext, *values: mlir.ir.Value
+) -> Sequence[mlir.ir.Value]:
+    devices = context.module_context.axis_context
+    if not isinstance(devices, mlir.ShardingContext) or devices.num_devices == 1:
+        return values
+    whole = NamedSharding(AbstractMesh((devices.num_devices,), ("devices",)), PartitionSpec())
+    return mlir.lower_fun(lambda *x: lax.with_sharding_constraint(x, whole))(context, *values)
+
+
+_unsplit = identity("unsplit", _lower_unsplit)
