@@ -1,13 +1,13 @@
 """Refusing, before any work, a request that cannot fit."""
 
 import math
-import os
-import re
-import sys
-from pathlib import Path
+
+from jax.interpreters import mlir
+from jaxtyping import Array
 
 from .backend import default_device
 from .cgroups import memory_limit
+from .sharding import identity
 
 #: JAX itself takes more than this, and reading the system's limits takes as long as a short run.
 NEGLIGIBLE_BYTES = 10**8
@@ -24,29 +24,23 @@ def format_bytes(size: float) -> str:
 
 
 def host_memory() -> float:
-    """Bytes of main memory, or what a container, a job or `ulimit` allows; infinite if unknown."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        memory = math.inf
-    return float(min(memory, memory_limit(), _left_by_ulimit()))
+    """Bytes of main memory, or what a container, a job or `ulimit` allows."""
+    import psutil
+
+    return float(min(psutil.virtual_memory().total, memory_limit(), _left_by_ulimit()))
 
 
 def _left_by_ulimit() -> float:
     """`ulimit -v` and `-d` count all that is mapped, and JAX maps over 1 GB before any work."""
-    if sys.platform == "win32":
-        return math.inf
-    import resource
+    import psutil
 
-    try:
-        status = Path("/proc/self/status").read_text(errors="replace")
-    except OSError:
-        status = ""
-    mapped = dict(re.findall(r"^(Vm\w+):\s*(\d+) kB", status, re.MULTILINE))
-    left = math.inf
-    for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            left = min(left, limit - 1024 * int(mapped.get(name, 0)) - _COMPILER_BYTES)
+    if not psutil.LINUX:
+        return math.inf
+    process, left = psutil.Process(), math.inf
+    mapped = process.memory_info()
+    for kind, used in ((psutil.RLIMIT_AS, mapped.vms), (psutil.RLIMIT_DATA, mapped.data)):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            left = min(left, limit - used - _COMPILER_BYTES)
     return max(left, 0)
 
 
@@ -60,3 +54,26 @@ def check_fits(what: str, needed: int | float, available: int | float, advice: s
             f"{what} would need {format_bytes(needed)}, but only {format_bytes(available)} is "
             f"available: {advice}"
         )
+
+
+def must_fit(array: Array, what: str, advice: str) -> Array:
+    """The same array, refused when a program that holds it is compiled, unless it fits.
+
+    Tracing is too early for that, since `jit` drops the results that its caller does not use.
+    """
+    return _must_fit.bind(array, what=what, advice=advice)[0]
+
+
+def _check_when_compiled(
+    context: mlir.LoweringRuleContext, value: mlir.ir.Value, *, what: str, advice: str
+) -> list[mlir.ir.Value]:
+    devices, (array,) = context.module_context.axis_context, context.avals_in
+    # On a mesh, unused results are dropped only later.
+    if isinstance(devices, mlir.ShardingContext) and devices.num_devices == 1:
+        needed = array.size * array.dtype.itemsize
+        if isinstance(needed, int) and needed > NEGLIGIBLE_BYTES:
+            check_fits(what, needed, device_memory(), advice)
+    return [value]
+
+
+_must_fit = identity("must_fit", _check_when_compiled)

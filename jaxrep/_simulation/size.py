@@ -3,7 +3,7 @@
 import math
 
 from .._base.bits import MOST_SLICES, words_for
-from .._base.checks import as_size
+from .._base.checks import NotDescribed, as_size
 from .._device.memory import NEGLIGIBLE_BYTES, check_fits, device_memory, format_bytes
 from .._engine.events import batch_of_events
 from .._engine.layout import Layout, draws_tables, step_width
@@ -12,7 +12,7 @@ from .._engine.tiles import evenly
 from .._errors.blocks import BLOCKS
 from .._model.classes import class_shape
 from .._model.model import Model, check_model
-from .._model.scope import require_finite
+from .._model.scope import plain, require_count_chain, require_finite
 from .._step.hooks import overrides
 
 # Keeps the packed matrix under 2**31 words.
@@ -78,13 +78,21 @@ def _judges_own_acts(model: Model) -> bool:
 def check_size(model: Model, series_length: int | None = None) -> None:
     n = require_finite(model, "simulate")
     needed = working_bytes(model, series_length)
-    advice = "use simulate_counts, which keeps only the number of admirers"
+    if n <= MAX_N and needed < NEGLIGIBLE_BYTES:
+        return
+    advice = _smaller_route(model)
     if n > MAX_N:
         raise ValueError(
             f"simulate takes n up to {MAX_N:,}; n = {n:,} would need {format_bytes(needed)}: "
             + advice
         )
-    if needed < NEGLIGIBLE_BYTES:
-        return
     advice = "shorten the series" if series_length else advice
     check_fits(f"simulate at n = {n:,}", needed, device_memory(), advice)
+
+
+def _smaller_route(model: Model) -> str:
+    try:
+        require_count_chain(plain(model), "simulate_counts")
+    except NotDescribed:
+        return "lower n"
+    return "use simulate_counts, which keeps only the number of admirers"

@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from .._device.backend import standard_promotion
 from .._device.deferred import deferred
 from .._device.lanes import side_by_side
+from .._device.memory import must_fit
 from .._engine.layout import Lanes
 from .._engine.tiles import takes_lanes, tile_width
 from .._model.model import Model
@@ -26,6 +27,7 @@ Varying: TypeAlias = tuple[PyTree, ...]
 # From the leaves that a further `vmap` maps, the model, and the sizes of all the maps, to whether
 # their members should make one stack.
 _Joins: TypeAlias = Callable[[Varying, Model, tuple[int, ...]], bool]
+_KEEP_LESS = "take fewer runs at a time, or put jit around the vmap and return only what you need"
 
 
 def for_cpu(play: Callable[..., _Result], has_lanes: bool) -> Callable[..., _Result]:
@@ -89,6 +91,8 @@ def _batched(
         else:
             own, shared = eqx.partition(given, outer)
             found = lax.map(lambda each: batched(*eqx.combine(each, shared)), own)
+        what = f"the results of a vmap over simulations at n = {given[0].n:,}"
+        found = jax.tree.map(lambda x: must_fit(x, what, _KEEP_LESS), found)
         return found, jax.tree.map(lambda _: True, found)
 
     return batched

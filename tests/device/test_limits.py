@@ -1,6 +1,5 @@
 """Memory and cores, on mock copies of the files that Linux shows a container or a Slurm job."""
 
-import math
 import os
 import re
 import sys
@@ -8,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
 
 import jaxrep
@@ -29,8 +29,7 @@ def mounted(top, folder, system):
 def machine(tmp_path, monkeypatch):
     """A machine with 25 GB and 64 cores, of which the process may run on 16, and given files."""
     monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
-    sizes = {"SC_PHYS_PAGES": 25 * GB // 1000, "SC_PAGE_SIZE": 1000}
-    monkeypatch.setattr(os, "sysconf", sizes.__getitem__, raising=False)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=25 * GB))
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
 
@@ -117,10 +116,9 @@ def test_a_small_quota_leaves_one_core(machine):
     assert usable_cores() == 1
 
 
-def test_a_system_without_affinity_or_sysconf(machine, monkeypatch):
+def test_a_system_without_affinity(machine, monkeypatch):
     monkeypatch.delattr(os, "sched_getaffinity")
-    monkeypatch.delattr(os, "sysconf")
-    assert (host_memory(), usable_cores()) == (math.inf, 64)
+    assert usable_cores() == 64
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows what is mapped")
@@ -138,6 +136,32 @@ def test_ulimit_is_seen_less_what_is_mapped(kind, field):
             jaxrep.simulate(model, key, time=1)
     finally:
         resource.setrlimit(kind, before)
+
+
+def test_a_vmap_is_refused_only_for_the_results_that_it_keeps(machine):
+    machine({"sys/fs/cgroup/memory.max": 8 * GB})
+    model, keys = jaxrep.Model("SS", n=2000, e1=0.1, e2=0.1), np.zeros((50_000, 2), np.uint32)
+
+    def run(key):
+        return jaxrep.simulate(model, key, time=2, burn_in=0)
+
+    # The images alone take 50,000 * 2,000 * 63 words.
+    message = r"vmap over simulations at n = 2,000 would need 25.2 GB, but only 8 GB"
+    with pytest.raises(ValueError, match=message):
+        jax.jit(jax.vmap(run)).lower(keys)
+    with pytest.raises(ValueError, match=message):
+        jax.vmap(jax.vmap(run))(keys.reshape(100, 500, 2))
+    jax.jit(jax.vmap(lambda key: run(key).cooperation)).lower(keys)
+
+
+def test_simulate_counts_is_advised_only_where_it_applies(machine):
+    machine({"sys/fs/cgroup/memory.max": GB})
+    model, key = jaxrep.Model("SS", n=60_000, e1=0.1, e2=0.1), jax.random.key(0)
+    with pytest.raises(ValueError, match="available: use simulate_counts"):
+        jaxrep.simulate(model, key, time=1)
+    for changes in ({"mechanisms": jaxrep.mechanisms.Scores(-1000, 1000)}, {"norm": "L1"}):
+        with pytest.raises(ValueError, match=r"available: lower n$"):
+            jaxrep.simulate(model.replace(**changes), key, time=1)
 
 
 def test_the_limit_is_that_of_the_default_device(monkeypatch, ill_typed):
