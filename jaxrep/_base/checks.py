@@ -3,6 +3,7 @@
 import inspect
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -22,7 +23,7 @@ from .types import ArrayLike, BoolLike, Numbers, RealLike
 
 _Tree = TypeVar("_Tree")
 # Equinox stands between a caller and the methods of our classes.
-_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(eqx.__file__).parent))
+_LIBRARIES = (f"{Path(__file__).parents[1]}{os.sep}", f"{Path(eqx.__file__).parent}{os.sep}")
 
 
 class AccuracyWarning(UserWarning):
@@ -45,6 +46,13 @@ def warn(message: str, kind: type[AccuracyWarning] = AccuracyWarning) -> None:
     warnings.warn(message, kind, stacklevel=level)
 
 
+def _in_numpy(value: object) -> np.ndarray:
+    """Floats have at least 32 bits, since NumPy does not take bfloat16 and its kin for numbers."""
+    host = np.asarray(value)
+    is_narrow = host.dtype.itemsize < 4 and jnp.issubdtype(host.dtype, jnp.floating)
+    return host.astype(np.float32) if is_narrow else host
+
+
 def as_array(name: str, value: object, dtype: DTypeLike | None = None) -> Array:
     """Convert numbers to an array. Concrete ones stay concrete, and checkable, inside `jit`."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -54,7 +62,7 @@ def as_array(name: str, value: object, dtype: DTypeLike | None = None) -> Array:
         convert = shardable(jnp.asarray) if isinstance(value, list | tuple) else jnp.asarray
         return convert(value, dtype)
     try:
-        host = np.asarray(value)
+        host = _in_numpy(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
     if host.dtype.kind not in "biuf":
@@ -106,7 +114,7 @@ def within(value: RealLike, low: float, high: float) -> Bool[Array, ""]:
 def check_range(name: str, value: ArrayLike, low: float, high: float) -> None:
     if is_traced(value):
         return
-    host = np.asarray(value)
+    host = _in_numpy(value)
     outside = ~((host >= low) & (host <= high) & np.isfinite(host))
     if outside.any():
         closing = ")" if np.isinf(high) else "]"

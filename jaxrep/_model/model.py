@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.checks import as_size, check_range, warn, within
+from .._base.checks import as_size, check_range, within
 from .._base.printing import as_call
 from .._base.types import ArrayLike, BoolLike, IntLike, RealLike
 from .._device.tracing import is_traced
@@ -123,7 +123,7 @@ class Model(eqx.Module):
         self.counts = None if counts is None else cast(Array, _COUNTS.convert("counts", counts))
         self.shares = None if shares is None else cast(Array, _SHARES.convert("shares", shares))
         if self.shares is not None and not is_traced(shares):
-            _warn_of_underflow(np.asarray(shares, float), self.shares.dtype)
+            _check_underflow(np.asarray(shares, float), self.shares.dtype)
         self.graph = None if graph is None else as_graph(graph, int(self.n))
         self.mechanisms = as_mechanisms(mechanisms)
         self.tags, self.tag_count = _as_tags(tags, tag_count, self.n)
@@ -282,11 +282,13 @@ def _as_tags(
     return checked, as_size("the number of tags", count, 1, int(min(n, _MOST_TAGS)))
 
 
-def _warn_of_underflow(shares: np.ndarray, dtype: np.dtype) -> None:
+def _check_underflow(shares: np.ndarray, dtype: np.dtype) -> None:
     """The difference matters: a tiny share can invade, and a share of 0 cannot."""
     least = float(jnp.finfo(dtype).tiny)
     if dtype == np.float32 and ((shares > 0) & (shares < least)).any():
-        warn(f"in float32 a share under {least:.2g} may count as 0; set jax_enable_x64")
+        raise ValueError(
+            f"in float32 a share under {least:.2g} would count as 0; give 0, or set jax_enable_x64"
+        )
 
 
 def _as_population(norm: NormLike | NormsLike, mixed: bool) -> Norm:
