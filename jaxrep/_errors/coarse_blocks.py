@@ -28,6 +28,11 @@ _MOST_STRETCH_CORRELATION = 0.6
 _MOST_BLOCK_CORRELATION, _CORRELATION_BY_CHANCE = 0.05, 0.55
 # In standard errors. A first block this far from the others biases the mean by about one error.
 _MOST_DRIFT, _DRIFT_BY_CHANCE = 3.2, 1.15
+# Past this correlation between stretches, runs look like a random walk or a steady drift, and do
+# not show how far they have yet to go.
+_ENDLESS_CORRELATION = 0.8
+# A share that `k` like bursts move off 0 or 1 lies `sqrt(k)` errors from there.
+_FEWEST_ERRORS_FROM_EDGE = 3
 
 
 class CoarseBlocks(NamedTuple):
@@ -68,8 +73,12 @@ class CoarseBlocks(NamedTuple):
         return jnp.exp2(jnp.asarray(self.exponents, float)) / _BYTE_RANGE
 
 
-def is_settled(runs: CoarseBlocks) -> Bool[Array, " runs"]:
-    """For runs with a first axis for the composition. Every average must pass."""
+def widening(runs: CoarseBlocks) -> Float[Array, " runs"]:
+    """How many times the error that all compositions share is added to that of unsettled runs.
+
+    It is 0 if every average has settled, and infinite if no error can be given. The runs have a
+    first axis for the composition.
+    """
     deviations = runs.deviations
     correlations = jnp.asarray(runs.packed_correlations, float) / _BYTE_RANGE
     # A composition counts by its share of the variance, which a few slow ones may hold.
@@ -98,8 +107,37 @@ def is_settled(runs: CoarseBlocks) -> Bool[Array, " runs"]:
 
     steady = is_like_the_rest(deviations[:, :, 0], 1.0)
     steady &= is_like_the_rest(runs.opening, COARSE_BLOCKS / STRETCHES)
-    known = correlations < _UNKNOWN_CORRELATION
-    return (quick & steady & known.all(axis=0)).all(axis=0)
+    slowest = between_stretches.max(axis=0)
+    known = (correlations < _UNKNOWN_CORRELATION).all(axis=(0, 1))
+    known &= slowest < _ENDLESS_CORRELATION
+    factor = jnp.where((quick & steady).all(axis=0), 0, _factor_for(slowest))
+    return lax.stop_gradient(jnp.where(known, factor, jnp.inf))
+
+
+def _factor_for(correlation: Array) -> Array:
+    """How much a correlation between neighbours that decays steadily raises the error of a mean."""
+    correlation = jnp.clip(correlation, 0, _ENDLESS_CORRELATION)
+    return jnp.sqrt((1 + correlation) / (1 - correlation))
+
+
+def rests_on_few_bursts(
+    share: Float[Array, " runs"], deviations: Float[Array, "blocks runs"]
+) -> Bool[Array, " runs"]:
+    """Whether a few bursts are all that part a share from 0 or 1, after the first block."""
+    later = deviations[1:]
+    share += COARSE_BLOCKS * later.mean(axis=0)
+    stderr = COARSE_BLOCKS * root(later.var(axis=0, ddof=1) / len(later))
+    return (stderr > 0) & (jnp.minimum(share, 1 - share) < _FEWEST_ERRORS_FROM_EDGE * stderr)
+
+
+def finite_part(factor: Array) -> Array:
+    """A `widening` that can be calculated with. An infinite one counts as the greatest other."""
+    return jnp.minimum(factor, _factor_for(jnp.ones(())))
+
+
+def infinite_where(unknown: Array, error: Array) -> Array:
+    """The NaN of an invalid run stays NaN."""
+    return error + jnp.where(unknown, jnp.inf, 0)
 
 
 def root(variance: Array) -> Array:

@@ -10,7 +10,7 @@ from .._device.tracing import is_traced
 def warn_of_doubts(
     valid: ArrayLike,
     settled: ArrayLike = True,
-    burn_in: ArrayLike | None = None,
+    burn_in: ArrayLike | None = 1,
     *,
     counted: str = "{:,} runs",
     also: str = "",
@@ -18,6 +18,7 @@ def warn_of_doubts(
     """For one run, or an array of what is `counted`. `also` is the simulator's own advice.
 
     `burn_in` is as the user gave it. Only 0 means a study of the transient, which need not settle.
+    A simulator that is only ever about the long run leaves it out.
     """
     if is_traced((valid, settled, burn_in)):
         return

@@ -18,7 +18,13 @@ from ..._device.backend import portable_jit
 from ..._device.lanes import side_by_side
 from ..._engine.layout import Lanes
 from ..._errors.autocorrelation import ratio_deviations
-from ..._errors.coarse_blocks import COARSE_BLOCKS, STRETCHES, CoarseBlocks, is_settled
+from ..._errors.coarse_blocks import (
+    COARSE_BLOCKS,
+    STRETCHES,
+    CoarseBlocks,
+    rests_on_few_bursts,
+    widening,
+)
 from ..._errors.rare_events import Noise
 from ..._model.model import Model, group_count, model_is_valid
 from ..._norms.norm import Norm
@@ -30,6 +36,8 @@ from .stretches import play_stretches
 
 # Under `jit`, a GPU plays as many tiles at once as fit in this.
 _BATCH_BYTES = 2**32
+# Once each individual has acted on so many mistakes, even scoring has left its start behind.
+_MISTAKES_EACH = 5
 
 
 class Contests(NamedTuple):
@@ -50,9 +58,20 @@ class Contests(NamedTuple):
         return CoarseBlocks(*self[1:])
 
     @property
-    def settled(self) -> Array:
+    def widening(self) -> Array:
         """For runs with a first axis for the composition."""
-        return is_settled(self.blocks) & jnp.isfinite(self.rates).all(axis=(0, 1, 2))
+        has_rates = jnp.isfinite(self.rates).all(axis=(0, 1, 2))
+        return jnp.where(has_rates, widening(self.blocks), jnp.inf)
+
+
+def alone(contests: Contests, plan: Plan) -> Contests:
+    """The run of each norm by itself, as one tile."""
+
+    def joined(field: Array | np.ndarray) -> Array:
+        tiles = jnp.moveaxis(field[plan.mixed_items :], 0, -2)
+        return tiles.reshape(*field.shape[1:-1], -1)[..., : plan.norms]
+
+    return jax.tree.map(joined, contests)
 
 
 def play_tile(
@@ -111,14 +130,21 @@ def _model_of_pair(
 
 
 @portable_jit
-def have_met_mistakes(model: Model, norms: Norm, units: Array | np.int32, plan: Plan) -> Array:
+def have_met_mistakes(
+    model: Model, norms: Norm, units: Array | np.int32, contests: Contests, plan: Plan
+) -> Array:
     """For each norm, whether its runs are long enough to show how slowly they forget."""
 
-    def has_met(norm: Array) -> Array:
+    def has_met(norm: Array, is_bursty: Array) -> Array:
         own, _ = _model_of_pair(model, norms, jnp.stack([norm, norm]), plan.n, plan.all_groups)
-        return jnp.asarray(Noise.of(own).is_sampled_by(plan.n * jnp.asarray(units, float)))
+        noise, length = Noise.of(own), jnp.asarray(units, float)
+        # A few small bursts may be the sign of a large one that the run has not met.
+        may_linger = is_bursty & (noise.mistakes > 0) & (noise.mistakes * length < _MISTAKES_EACH)
+        return noise.is_sampled_by(plan.n * length) & ~may_linger
 
-    return jax.vmap(has_met)(jnp.arange(plan.norms))
+    singles = alone(contests, plan)
+    bursty = rests_on_few_bursts(jnp.asarray(singles.rates[0, 0]), singles.blocks.deviations[0])
+    return jax.vmap(has_met)(jnp.arange(plan.norms), bursty)
 
 
 def _summarised(found: _Played, is_alone: Array) -> Contests:

@@ -48,7 +48,7 @@ def fixation(
     cost: RealLike = 1.0,
     selection: RealLike = 1.0,
     time: IntLike,
-    burn_in: IntLike = 0,
+    burn_in: IntLike | None = None,
     progress: bool = False,
     out: PathLike | None = None,
 ) -> Fixation:
@@ -67,7 +67,8 @@ def fixation(
         cost: What it costs the donor.
         selection: The strength of selection; 0 is drift.
         time: The length of each run, at least 10 more than `burn_in`.
-        burn_in: The first units of each run, which are not counted.
+        burn_in: The first units of each run, which are not counted. By default all count, and the
+            errors are widened by the bias that the start leaves.
         progress: Show a progress bar.
         out: A folder for finished work. The same call resumes from it, and so does one with
             another `benefit`, `cost` or `selection`. It cannot be used under `jit`.
@@ -104,7 +105,7 @@ def fixation(
         contests, valid = work.contests(), work.valid_pairs()
         warn_if_collided(int(work.counts[work.collided].sum()), int(work.counts.sum()))
 
-    met = have_met_mistakes(example, tables, time - burn_in, plan)
+    met = have_met_mistakes(example, tables, time - burn_in, contests, plan)
     fields = result_fields(contests, met, plan, game)
     result = Fixation(**fields, norms=stack, _contests=contests, _plan=plan)
     if not is_traced(result.settled):
@@ -112,7 +113,6 @@ def fixation(
         warn_of_doubts(
             valid[pairs],
             np.asarray(result.settled)[pairs],
-            burn_in,
             counted="{:,} pairs of norms, each with itself included,",
             also=", and see the result's settled (chance alone marks a few pairs in a hundred)",
         )

@@ -7,26 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._base.checks import nan_unless
 from ..._base.host import product
-from ..._errors.coarse_blocks import random_signs, root, variance_of
+from ..._errors.coarse_blocks import finite_part, random_signs, root, variance_of
 from ..._errors.ratios import payoff
 from ..._model.game import Game
-from .contests import Contests
+from .contests import Contests, alone
 from .plan import Plan
 
 
 class Takeovers(NamedTuple):
-    """Each array ends in `[resident, mutant]`."""
+    """Each array ends in `[resident, mutant]`. The errors are finite, whatever the `widening`."""
 
     log_probability: Float[Array, "norms norms"]
     log_stderr: Float[Array, "norms norms"]
     # Other values that `log_probability` could as well have had, less the one that it has. They
     # keep the correlations that shared noise brings about between the pairs. The diagonal is void.
     log_errors: Float[Array, "draws norms norms"]
-    settled: Bool[Array, "norms norms"]
+    widening: Float[Array, "norms norms"]
 
 
 def tile_of(contests: Contests, plan: Plan, tile: Array) -> Contests:
@@ -36,14 +36,15 @@ def tile_of(contests: Contests, plan: Plan, tile: Array) -> Contests:
     )
 
 
-def alone(contests: Contests, plan: Plan) -> Contests:
-    """The run of each norm by itself, as one tile."""
+def widening_alone(contests: Contests, met: Array, plan: Plan) -> Array:
+    """For each norm by itself. `met` says whether its runs have met enough mistakes."""
+    return jnp.where(met, jax.tree.map(lambda x: x[None], alone(contests, plan)).widening, jnp.inf)
 
-    def joined(field: Array | np.ndarray) -> Array:
-        tiles = jnp.moveaxis(field[plan.mixed_items :], 0, -2)
-        return tiles.reshape(*field.shape[1:-1], -1)[..., : plan.norms]
 
-    return jax.tree.map(joined, contests)
+def deviations_alone(contests: Contests, met: Array, plan: Plan) -> Array:
+    """`[role, block, norm]`, widened like those of a pair."""
+    factor = finite_part(widening_alone(contests, met, plan))
+    return alone(contests, plan).blocks.deviations * jnp.hypot(1, factor)
 
 
 def pair_numbers(norms: int, i: Array, j: Array) -> tuple[Array, Array]:
@@ -52,8 +53,15 @@ def pair_numbers(norms: int, i: Array, j: Array) -> tuple[Array, Array]:
     return jnp.maximum(low * norms - low * (low + 1) // 2 + high - low - 1, 0), (j > i).astype(int)
 
 
-def takeovers(contests: Contests, plan: Plan, game: Game, draws: int) -> Takeovers:
+def takeovers(contests: Contests, met: Array, plan: Plan, game: Game, draws: int) -> Takeovers:
     signs = random_signs(draws, plan.n - 1).reshape(draws, -1)
+    shared_signs = random_signs(draws, 1, "shared")[:, 0]
+    number, side = pair_numbers(plan.norms, *jnp.indices((plan.norms, plan.norms)))
+    same = jnp.eye(plan.norms, dtype=bool)
+    # Next to a norm that is slow alone, the gap between two sides can look steady and not be.
+    by_itself = widening_alone(contests, met, plan)
+    by_either = jnp.zeros(plan.mixed_tiles * plan.width)
+    by_either = by_either.at[number].max(jnp.where(same, 0, by_itself)).reshape(-1, plan.width)
 
     def earned(roles: Array) -> Array:
         return payoff(jnp.unstack(roles, axis=1), game.benefit, game.cost)
@@ -71,14 +79,17 @@ def takeovers(contests: Contests, plan: Plan, game: Game, draws: int) -> Takeove
         value, backward = jax.vjp(lambda leads: _log_fixation(leads, game.selection), leads)
         first, second = backward(jnp.ones_like(value))[0]
         slopes = jnp.stack([first, -second[::-1]])
-        stderr = root((slopes**2 * variance_of(shifts)).sum(axis=1))
-        effects = (side[:, None] * shifts for side in slopes)
+        effects = [side[:, None] * shifts for side in slopes]
         errors = jnp.stack([product(signs, side.reshape(-1, plan.width)) for side in effects], 1)
-        settled = jnp.broadcast_to(runs.settled, value.shape)
-        return Takeovers(value, stderr, errors, settled)
+
+        # A transient moves all compositions the same way, so its bias shows in their sum.
+        widening = jnp.maximum(runs.widening, by_either[tile])
+        shared = jnp.stack([side.sum(axis=0) for side in effects]) * finite_part(widening)
+        stderr = root((slopes**2 * variance_of(shifts)).sum(axis=1) + variance_of(shared))
+        errors += product(shared_signs, shared).swapaxes(0, 1)
+        return Takeovers(value, stderr, errors, jnp.broadcast_to(widening, value.shape))
 
     tiles = lax.map(for_tile, jnp.arange(plan.mixed_tiles))
-    number, side = pair_numbers(plan.norms, *jnp.indices((plan.norms, plan.norms)))
     tile, run = jnp.divmod(number, plan.width)
     places = (2 * tile + side) * plan.width + run
 
@@ -88,16 +99,13 @@ def takeovers(contests: Contests, plan: Plan, game: Game, draws: int) -> Takeove
     errors = lax.map(lambda draw: as_matrix(tiles.log_errors[:, draw]), jnp.arange(draws))
 
     # Against itself, a norm drifts.
-    singles, same = alone(contests, plan), jnp.eye(plan.norms, dtype=bool)
-    known = jnp.isfinite(singles.rates[0, 0] * game.benefit)
+    known = jnp.isfinite(alone(contests, plan).rates[0, 0] * game.benefit)
     zero = nan_unless(known, jnp.zeros(plan.norms))
-    # Next to a norm that is slow alone, the gap between two sides can look steady and not be.
-    by_itself = jax.tree.map(lambda x: x[None], singles).settled
     return Takeovers(
         jnp.where(same, zero - np.log(plan.n).item(), as_matrix(tiles.log_probability)),
         jnp.where(same, zero, as_matrix(tiles.log_stderr)),
         errors,
-        (same | as_matrix(tiles.settled)) & by_itself & by_itself[:, None],
+        jnp.where(same, by_itself, as_matrix(tiles.widening)),
     )
 
 

@@ -18,16 +18,28 @@ from ..._base.printing import as_call
 from ..._base.types import ArrayLike, IntLike, RealLike
 from ..._device.backend import over_batch, portable_jit, standard_promotion
 from ..._device.tracing import is_traced
-from ..._errors.coarse_blocks import random_signs, root, root_mean_square, variance_of
+from ..._errors.coarse_blocks import (
+    infinite_where,
+    random_signs,
+    root,
+    root_mean_square,
+    variance_of,
+)
 from ..._model.game import Game, as_game
 from ..._norms.names import told_apart
 from ..._norms.norm import Norm
 from ..dynamics.in_groups import Contact, Estimates, follow_groups
 from ..dynamics.trajectory import MAX_STEPS, Request, Trajectory, report_inaccuracy
 from .abundance import abundance
-from .contests import Contests
+from .contests import Contests, alone
 from .plan import Plan
-from .probabilities import alone, pair_numbers, probability_stderr, takeovers
+from .probabilities import (
+    deviations_alone,
+    pair_numbers,
+    probability_stderr,
+    takeovers,
+    widening_alone,
+)
 
 _Result = TypeVar("_Result")
 # Abundances and the evolution in groups are solved again for this many draws of the errors:
@@ -35,10 +47,16 @@ _Result = TypeVar("_Result")
 _DRAWS, _FEWER_DRAWS, _MOST_NORMS_FOR_ALL_DRAWS = 128, 16, 100
 # Matrices of the size of `probability` that are alive while the result is worked out.
 MATRICES = 3 * _FEWER_DRAWS + 20
+# Among very many norms, a few pairs are always too slow. Up to this share of each norm's pairs
+# count in the abundances with the widest finite error, and more make their errors infinite.
+_MOST_SLOW_PAIRS = 0.01
 
 
 class Fixation(eqx.Module):
     """The result of `fixation`. Standard errors come from the spread between ten blocks of time.
+
+    Errors that rest on unsettled runs are widened to allow for their bias. They are infinite where
+    the runs are too short to show it.
 
     Attributes:
         probability: `[resident, mutant]`, the chance that one mutant takes over. It is `1/n` on
@@ -48,8 +66,8 @@ class Fixation(eqx.Module):
         log_probability_stderr: The logarithm's standard error, which is the one to use where it
             is not well under 1.
         settled: For each pair, false if its runs drift or are too short for their correlation
-            time, so that its errors cannot be trusted. The diagonal is for each norm alone, and a
-            pair is settled only if both its norms are.
+            time. The diagonal is for each norm alone, and a pair is settled only if both its norms
+            are.
         abundance: The share of time that the population spends on each norm, if mutation is rare.
         abundance_stderr: Its standard error.
         norms: The norms, stacked.
@@ -87,8 +105,9 @@ class Fixation(eqx.Module):
     @standard_promotion
     def cooperation_stderr(self) -> Float[Array, "*batch norms"]:
         """Its standard error."""
-        spread = self._for_each(lambda x: alone(x, self._plan).blocks.deviations[0], self._contests)
-        return nan_unless(jnp.isfinite(self.cooperation), root(variance_of(spread)))
+        runs = self._contests, self._have_met_mistakes
+        stderr = self._for_each(partial(_cooperation_stderr, plan=self._plan), *runs)
+        return nan_unless(jnp.isfinite(self.cooperation), stderr)
 
     @property
     def payoffs(self) -> Float[Array, "*batch norms norms sizes"]:
@@ -171,17 +190,22 @@ class Fixation(eqx.Module):
         """
         request = Request.of(times, max_steps)
 
-        def follow(estimates: Estimates, contests: Contests, game: Game) -> Trajectory:
+        def follow(estimates: Estimates, contests: Contests, met: Array, game: Game) -> Trajectory:
             if self._plan.roles > 2:
                 paid, received = alone(contests, self._plan).rates[0, 2:]
                 estimates = estimates._replace(transfers=received - paid)
             contact = Contact.of(mutation, selection, game.benefit - game.cost)
-            errors = _errors(contests, self._plan, game) if stderr else None
-            return follow_groups(estimates, errors, contact, request)
+            if not stderr:
+                return follow_groups(estimates, None, contact, request)
+            errors, unknown = _errors(contests, met, self._plan, game)
+            found = follow_groups(estimates, errors, contact, request)
+            names = ("shares_stderr", "cooperation_stderr")
+            widened = {name: infinite_where(unknown, getattr(found, name)) for name in names}
+            return dataclasses.replace(found, **widened)
 
         estimates = Estimates(self.log_probability, self.cooperation)
         game = jax.tree.map(lambda x: jnp.broadcast_to(x, self.abundance.shape[:-1]), self._game)
-        result = self._for_each(follow, estimates, self._contests, game)
+        result = self._for_each(follow, estimates, self._contests, self._have_met_mistakes, game)
         report_inaccuracy(result)
         return dataclasses.replace(result, _norms=self.norms)
 
@@ -198,35 +222,49 @@ def _draws(plan: Plan) -> int:
     return _DRAWS if plan.norms <= _MOST_NORMS_FOR_ALL_DRAWS else _FEWER_DRAWS
 
 
+def _has_too_many_slow_pairs(widening: Array) -> Array:
+    return (jnp.isinf(widening).mean(axis=1) > _MOST_SLOW_PAIRS).any()
+
+
 @portable_jit
-def _errors(contests: Contests, plan: Plan, game: Game) -> Estimates:
-    """Draws of the errors. The runs of each norm alone share no noise with those of the pairs."""
+def _cooperation_stderr(contests: Contests, met: Array, plan: Plan) -> Array:
+    stderr = root(variance_of(deviations_alone(contests, met, plan)[0]))
+    return infinite_where(jnp.isinf(widening_alone(contests, met, plan)), stderr)
+
+
+@portable_jit
+def _errors(contests: Contests, met: Array, plan: Plan, game: Game) -> tuple[Estimates, Array]:
+    """Draws of the errors, and whether what rests on them has an infinite error."""
+    # The runs of each norm alone share no noise with those of the pairs.
     signs = random_signs(_draws(plan), 1, "alone")[:, 0]
-    by_role = product(signs, alone(contests, plan).blocks.deviations)
+    by_role = product(signs, deviations_alone(contests, met, plan))
     transfers = by_role[3] - by_role[2] if plan.roles > 2 else None
-    return Estimates(
-        takeovers(contests, plan, game, _draws(plan)).log_errors, by_role[0], transfers
-    )
+    found = takeovers(contests, met, plan, game, _draws(plan))
+    errors = Estimates(found.log_errors, by_role[0], transfers)
+    return errors, _has_too_many_slow_pairs(found.widening)
 
 
 @portable_jit
 def result_fields(contests: Contests, met: Array, plan: Plan, game: Game) -> dict[str, PyTree]:
-    found = takeovers(contests, plan, game, _draws(plan))
+    found = takeovers(contests, met, plan, game, _draws(plan))
     shares = abundance(found.log_probability)
 
     @jax.checkpoint
     def shift(errors: Array) -> Array:
         return abundance(found.log_probability + errors) - shares
 
+    is_slow = jnp.isinf(found.widening) & ~jnp.eye(plan.norms, dtype=bool)
+    of_probability = probability_stderr(found.log_probability, found.log_stderr)
+    of_shares = root_mean_square(lax.map(shift, found.log_errors))
     return {
         "probability": jnp.exp(found.log_probability),
-        "probability_stderr": probability_stderr(found.log_probability, found.log_stderr),
+        "probability_stderr": infinite_where(is_slow, of_probability),
         "log_probability": found.log_probability,
-        "log_probability_stderr": found.log_stderr,
-        "settled": found.settled & met & met[:, None],
+        "log_probability_stderr": infinite_where(is_slow, found.log_stderr),
+        "settled": found.widening == 0,
         "_have_met_mistakes": met,
         "abundance": shares,
-        "abundance_stderr": root_mean_square(lax.map(shift, found.log_errors)),
+        "abundance_stderr": infinite_where(_has_too_many_slow_pairs(found.widening), of_shares),
         "_game": game,
     }
 

@@ -58,8 +58,8 @@ def test_two_errors_cover_a_long_run_and_adequate_runs_settle(setting):
 @pytest.mark.parametrize("times", [(220, 20), (1100, 100)])
 def test_runs_with_too_few_errors_never_settle(times):
     results, long = repeated(0, 0.001, *times, seeds=20)
-    assert (np.abs(errors_off(results, long, "log_probability")) > 3).mean() > 0.1
-    assert not results.settled.any()
+    assert (np.abs(results.log_probability - np.asarray(long.log_probability)) > 1).mean() > 0.1
+    assert not results.settled.any() and np.isposinf(results.log_probability_stderr[:, MIXED]).all()
 
 
 def test_a_slow_norm_is_marked_though_it_meets_enough_errors():
@@ -75,3 +75,21 @@ def test_a_transient_that_biases_a_pair_by_more_than_its_error_is_marked():
     gaps = results.log_probability - np.asarray(long.log_probability)
     biased = MIXED & (np.abs(gaps.mean(axis=0)) > 1.2 * gaps.std(axis=0))
     assert biased.any() and results.settled[:, biased].mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("setting", "is_long_enough"),
+    [((0, 0.001, 4000), False), ((0.02, 0.02, 100), False), ((0.02, 0.02, 1000), True)],
+)
+def test_with_no_burn_in_an_error_covers_or_is_infinite(setting, is_long_enough):
+    results, long = repeated(*setting, 0, seeds=100)
+    assert results.settled.mean() < 0.9
+    fewest = stats.binom.ppf(FALSE_ALARM / MIXED.size, 100, 0.92) / 100
+    for name in ("probability", "log_probability", "abundance", "cooperation"):
+        off = np.abs(errors_off(results, long, name))
+        off = off[:, MIXED] if off.ndim == 3 else off
+        assert (off <= 2).mean(axis=0).min() >= fewest and (off <= 2).mean() >= 0.9, name
+    if is_long_enough:
+        assert np.isfinite(results.abundance_stderr).all(axis=1).mean() >= 0.9
+        # Nor are the errors so wide that a third of them would do.
+        assert (np.abs(errors_off(results, long, "abundance")) <= 2 / 3).mean() < 0.9

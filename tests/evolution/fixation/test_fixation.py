@@ -178,16 +178,37 @@ def test_payoff_functions_give_the_same_fixation_when_read_as_egttools_does(resu
 
 
 @pytest.mark.slow
-def test_only_an_unsettled_result_with_a_burn_in_warns(recwarn):
+def test_an_unsettled_result_warns_whatever_its_burn_in():
     stuck = SMALL.replace(e1=0, e2=0.001)
-    assert not play(stuck, burn_in=0).settled.any()
-    assert not [each for each in recwarn if each.category is AccuracyWarning]
+    with pytest.warns(AccuracyWarning, match="6 of 6 pairs"):
+        assert not play(stuck, burn_in=0).settled.any()
     with pytest.warns(AccuracyWarning, match="6 of 6 pairs.*raise time"):
         play(stuck)
     assert not play(time=50).settled.any()  # fewer units than stretches
 
 
 @pytest.mark.slow
+def test_errors_are_infinite_where_runs_never_left_their_start():
+    """In the long run SJ's abundance is near 0.14, but from all good it seems to prevail."""
+    found = fixation(SMALL.replace(e1=0, e2=1e-4), ["SJ", "ALLC", "ALLD"], KEY, benefit=5, time=500)
+    mixed = ~np.eye(3, dtype=bool)
+    for result in (found, found.with_game(benefit=2)):
+        assert np.isposinf(result.abundance_stderr).all()
+        assert np.isposinf(result.cooperation_stderr).all()
+        for error in (result.probability_stderr, result.log_probability_stderr):
+            assert np.isposinf(error[mixed]).all() and (error[~mixed] == 0).all()
+
+
+@pytest.mark.slow
+def test_evolution_in_groups_has_infinite_errors_there_too():
+    stuck, quick = (
+        play(model).in_groups([5.0], mutation=0.1, stderr=True)
+        for model in (SMALL.replace(e1=0, e2=1e-4), SMALL)
+    )
+    assert np.isposinf(stuck.shares_stderr).all() and np.isposinf(stuck.cooperation_stderr).all()
+    assert np.isfinite(quick.shares_stderr).all() and np.isfinite(quick.cooperation_stderr).all()
+
+
 def test_without_noise_nothing_varies_and_that_is_settled():
     found = play(SMALL.replace(e1=0, e2=0))
     assert found.settled[:2, :2].all() and (found.log_probability_stderr[:2, :2] == 0).all()
