@@ -76,6 +76,26 @@ def short_runs():
     )
 
 
+def runs_with_no_burn_in():
+    rows = []
+    for norm, n, e1, e2, time in [
+        ("SS", 500, 0.1, 0.1, 1100),
+        ("SJ", 500, 0.1, 0.1, 1100),
+        ("SH", 20, 0.02, 0.02, 300),
+        ("SH", 20, 0.02, 0.02, 2200),
+        ("SJ", 20, 0.01, 0.01, 11_000),
+        ("SC", 20, 0, 0.003, 5500),
+        ("SH", 20, 0, 0.001, 11_000),
+        ("SH", 50, 0, 0.0001, 200),
+    ]:
+        model = jaxrep.Model(norm, n=n, e1=e1, e2=e2)
+        runs = [jaxrep.simulate(model, new_key(), time=time) for _ in range(100)]
+        finite = np.mean([np.isfinite(run.stderr["cooperation"]) for run in runs])
+        rows.append([norm, n, e1, e2, f"{time:,}", *coverage(runs, truth(model)), f"{finite:.1%}"])
+    header = ["norm", "n", "e1", "e2", "time", "cooperation", "goodness", "settled", "finite"]
+    write_table("coverage.md", "no burn-in", header, rows)
+
+
 def mixed_runs():
     """The truth is the mean of all the runs."""
     rows = []
@@ -126,3 +146,4 @@ if __name__ == "__main__":
     adequate_runs()
     short_runs()
     runs_until()
+    runs_with_no_burn_in()

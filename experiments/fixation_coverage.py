@@ -11,13 +11,13 @@ import jaxrep
 
 NORMS = jaxrep.Norm.stack(["SC", "SS", "SJ", "L1", "L8", "ALLD"])
 MIXED = ~np.eye(len(NORMS), dtype=bool)
-SEEDS = 200
+SEEDS = 100
 # For each `n`, `e1` and `e2`, the values of `time` and `burn_in`.
 SETTINGS = {
-    (8, 0.1, 0.1): [(220, 20)],
-    (8, 0.005, 0.005): [(5500, 500)],
-    (30, 0.02, 0.02): [(1100, 100), (200, 0)],
-    (8, 0, 0.001): [(1100, 100)],
+    (8, 0.1, 0.1): [(220, 20), (220, None)],
+    (8, 0.005, 0.005): [(5500, 500), (5500, None)],
+    (30, 0.02, 0.02): [(1100, 100), (1100, None), (200, None)],
+    (8, 0, 0.001): [(1100, 100), (4400, None)],
     (30, 0, 0.001): [(1100, 100)],
 }
 
@@ -44,15 +44,16 @@ for (n, e1, e2), times in SETTINGS.items():
             within(2, results, long, "probability")[:, MIXED],
             within(2, results, long, "log_probability")[:, MIXED],
             within(2, results, long, "abundance"),
+            np.array([np.isfinite(result.abundance_stderr).all() for result in results]),
             settled[:, MIXED],
             (settled & ~within(3, results, long, "log_probability"))[:, MIXED],
         ]
-        setting = [n, e1, e2, f"{time:,}", burn_in]
+        setting = [n, e1, e2, f"{time:,}", burn_in or "none"]
         rows.append([*setting, *(f"{share.mean():.1%}" for share in shares)])
 settings = ["n", "e1", "e2", "time", "burn-in"]
 write_table(
     "coverage.md",
     "fixation",
-    [*settings, "probability", "logarithm", "abundance", "settled", "misleading"],
+    [*settings, "probability", "logarithm", "abundance", "finite", "settled", "misleading"],
     rows,
 )

@@ -1,22 +1,20 @@
 """The errors of a run's averages, from its blocks, and whether the run has settled."""
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._base.checks import nan_unless
-from .._base.host import array_library, on_host, summary
+from .._base.host import array_library, on_host
 from .._base.printing import Verbatim, with_error
 from .._base.types import Numbers
 from .autocorrelation import estimate, estimates, ratio_deviations
 from .blocks import Blocks
 from .rare_events import Noise
 from .ratios import OVERALL, Frame, Ratio, counted_in, payoff, values_of
-
-_Errors = TypeVar("_Errors")
 
 # The limits that a settled run keeps. docs/coverage.md explains them, and experiments/errors.py
 # measures what they let through.
@@ -41,21 +39,6 @@ class Errors(NamedTuple):
     @property
     def stderr(self) -> dict[str, Array]:
         return _with_nans(self.sizes)
-
-    def infinite_unless_settled(self) -> "Errors":
-        """For a run with no `burn_in` given, whose start may bias it by any amount."""
-        return self._replace(sizes=infinite_unless(self.settled, self.sizes))
-
-
-@summary
-def infinite_unless(settled: Numbers, errors: _Errors) -> _Errors:
-    """`settled` has their leading axes. An error that is missing, as -1 or NaN, stays so."""
-
-    def raised(error: Numbers) -> Numbers:
-        unsettled = ~settled.reshape(settled.shape + (1,) * (error.ndim - settled.ndim))
-        return array_library().where(unsettled & (error >= 0), np.inf, error)
-
-    return jax.tree.map(raised, errors)
 
 
 @on_host()
@@ -95,6 +78,23 @@ def run_errors(blocks: Blocks, frame: Frame, known: Numbers, noise: Noise) -> Er
         settled &= found[name].skewness <= most_skewness
     stderr = {k: widened(found[k].stderr, x, known, noise) for k, x in counted.items()}
     return Errors(stderr, settled)
+
+
+def with_default_burn_in(
+    errors_of: Callable[..., Errors], blocks: Blocks, *arguments: PyTree
+) -> Errors:
+    """`errors_of(blocks, *arguments)`, but infinite where the start may bias the run by any amount.
+
+    A transient that ends early is no such case: it widens the errors by about its own bias.
+    """
+    xp, units = array_library(), blocks.totals["units"].value
+    is_later = xp.cumsum(units) > units.sum() / 4
+    later = jax.tree.map(lambda total: xp.where(is_later, total.T, 0).T, blocks.totals)
+    errors, rest = (errors_of(x, *arguments) for x in (blocks, blocks._replace(totals=later)))
+    # Without noise, a transient may end in a state that depends on the key.
+    has_ended = errors.settled | (rest.settled & (rest.sizes["mean_goodness"] > 0))
+    sizes = {k: xp.where(has_ended | (x < 0), x, np.inf) for k, x in errors.sizes.items()}
+    return errors._replace(sizes=sizes)
 
 
 def widened(stderr: Numbers, ratio: Ratio, known: Numbers, noise: Noise) -> Numbers:

@@ -78,9 +78,9 @@ class Averages(eqx.Module):
         """The standard errors of `cooperation`, `mean_goodness` and their other forms, by name.
 
         Those of a count are under `"mechanism.name"` and `"group_mechanism.name"`. They allow for
-        correlation in time. Trust them only where the result is `settled`; elsewhere they are
-        infinite if no `burn_in` was given. They are NaN for a single snapshot, and if any part of a
-        run comes from a file of format version 1.
+        correlation in time. Trust them only where the result is `settled`. With no `burn_in` given,
+        they are infinite unless the run settles within its first quarter. They are NaN for a single
+        snapshot, and if any part of a run comes from a file of format version 1.
         """
         return self._errors.stderr
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 from .._base.bits import unpack
 from .._base.checks import nan_unless
 from .._base.counter import Counter
-from .._base.host import for_each, on_host, product, summary
+from .._base.host import array_library, for_each, on_host, product, summary
 from .._base.printing import as_call, has_values
 from .._base.types import Numbers, RealLike
 from .._device.backend import over_batch, portable_jit, standard_promotion
@@ -21,7 +21,7 @@ from .._device.tracing import is_traced
 from .._errors.blocks import Blocks
 from .._errors.rare_events import Noise
 from .._errors.ratios import COUNTED, Frame, counted_in, payoff
-from .._errors.settled import Errors, infinite_unless, payoff_errors, run_errors
+from .._errors.settled import Errors, payoff_errors, run_errors, with_default_burn_in
 from .._model.classes import membership
 from .._model.distribution import Distribution
 from .._model.game import check_game
@@ -82,7 +82,7 @@ class Run(Averages):
     # False if `simulate_until` gave up, which the blocks alone may not show.
     _unrefuted: Bool[Array, "*batch"]
     _transfers: dict[str, Array] = eqx.field(default_factory=dict)
-    # Whether `burn_in` was left out. The errors are then infinite unless the run has settled.
+    # Whether `burn_in` was left out, so that the errors must allow for the start.
     _default_burn_in: bool = eqx.field(static=True, default=False)
 
     @property
@@ -157,10 +157,16 @@ class Run(Averages):
         return self._summary(_iterations)
 
     @property
+    def _has_errors(self) -> Array:
+        """Whether the run is valid, and its blocks cover all the measured time."""
+        return self._summary(_has_errors, self._blocks.totals["units"])
+
+    @property
     def _errors(self) -> Errors:
-        arguments = self._blocks, self._tally.snapshots, self.state.time, self._unrefuted
-        errors = for_each(_errors, self.state.time.shape, *arguments, self.model)
-        return errors.infinite_unless_settled() if self._default_burn_in else errors
+        arguments = self._blocks, self._has_errors, self._unrefuted, self.model
+        if self._default_burn_in:
+            return for_each(with_default_burn_in, self.state.time.shape, _errors, *arguments)
+        return for_each(_errors, self.state.time.shape, *arguments)
 
     def payoffs(self, benefit: RealLike, cost: RealLike = 1.0) -> Float[Array, "*batch groups"]:
         """Each group's payoff per turn as recipient and turn as donor, with any transfers."""
@@ -172,15 +178,11 @@ class Run(Averages):
         """The standard errors of `payoffs`."""
         batch = self.state.time.shape
         game = (jnp.broadcast_to(x, batch) if batch else x for x in check_game(benefit, cost))
-        arguments = (
-            self._blocks,
-            self._tally.snapshots,
-            self.state.time,
-            *self._for_totals[1:],
-            *game,
-        )
+        arguments = self._blocks, self._has_errors, self.model, self._transfers, *game
         errors = for_each(_payoff_errors, batch, *arguments)
-        return infinite_unless(self.settled, errors) if self._default_burn_in else errors
+        if self._default_burn_in:
+            return _infinite_with(errors, self._errors.sizes["cooperation"])
+        return errors
 
     @standard_promotion
     def followed_by(self, later: "Run") -> "Run":
@@ -263,30 +265,26 @@ def _iterations(tally: Tally, time: Numbers) -> Numbers:
     return nan_unless(time >= 0, tally.iterations.value / tally.snapshots.value)
 
 
-def _has_errors(blocks: Blocks, snapshots: Counter, time: Numbers) -> Numbers:
-    """Whether the run is valid, and its blocks cover all the measured time."""
-    return (time >= 0) & (blocks.totals["units"].low.sum(dtype=np.uint32) == snapshots.low)
+@summary
+def _has_errors(tally: Tally, time: Numbers, units: Counter) -> Numbers:
+    return (time >= 0) & (units.low.sum(axis=-1, dtype=np.uint32) == tally.snapshots.low)
 
 
-def _errors(
-    blocks: Blocks, snapshots: Counter, time: Numbers, unrefuted: Numbers, model: Model
-) -> Errors:
-    known = _has_errors(blocks, snapshots, time)
+def _errors(blocks: Blocks, known: Numbers, unrefuted: Numbers, model: Model) -> Errors:
     found = run_errors(blocks, Frame.of(model, {}), known, Noise.of(model))
     return found._replace(settled=found.settled & unrefuted)
 
 
 def _payoff_errors(
-    blocks: Blocks,
-    snapshots: Counter,
-    time: Numbers,
-    model: Model,
-    transfers: Mapping[str, Numbers],
-    *game: Numbers,
+    blocks: Blocks, known: Numbers, model: Model, transfers: Mapping[str, Numbers], *game: Numbers
 ) -> Numbers:
     benefit, cost, is_game = game
-    known = is_game & _has_errors(blocks, snapshots, time)
-    return payoff_errors(blocks, Frame.of(model, transfers), known, benefit, cost)
+    return payoff_errors(blocks, Frame.of(model, transfers), known & is_game, benefit, cost)
+
+
+@summary
+def _infinite_with(errors: Numbers, other: Numbers) -> Numbers:
+    return errors + array_library().where(other == np.inf, other, 0)[..., None]
 
 
 @portable_jit

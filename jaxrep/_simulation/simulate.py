@@ -48,8 +48,9 @@ def simulate(
         model: Any model with a finite `n`, up to 250,000.
         key: A JAX key. One key gives one run, on every processor and in every JAX release.
         time: The units of time to run, of `n` steps each, burn-in included.
-        burn_in: The first units, which the averages leave out. By default none are, and a run that
-            is not `settled` has infinite errors. Give 0 to study the transient, with no warning.
+        burn_in: The first units, which the averages leave out. By default none are, and the
+            errors are infinite unless the run settles within its first quarter. Give 0 to study
+            the transient, with no warning.
         start: `"good"`, `"bad"`, `"random"`, an image matrix `[observer, target]`, or an earlier
             run's `state`. Going on with the same key gives exactly the one long run; any other
             key gives the same law.

@@ -22,7 +22,7 @@ from .._device.tracing import is_traced
 from .._errors.blocks import Blocks
 from .._errors.rare_events import Noise
 from .._errors.ratios import Frame
-from .._errors.settled import Errors, described, run_errors
+from .._errors.settled import Errors, described, run_errors, with_default_burn_in
 from .._errors.warning import warn_of_doubts
 from .._model.distribution import Distribution, named_start
 from .._model.model import Model, model_is_valid
@@ -55,7 +55,7 @@ class CountsRun(eqx.Module):
     _frame: Frame
     _valid: Bool[Array, "*batch"]
     _noise: Noise
-    # Whether `burn_in` was left out. The errors are then infinite unless the run has settled.
+    # Whether `burn_in` was left out, so that the errors must allow for the start.
     _default_burn_in: bool = eqx.field(static=True, default=False)
 
     @property
@@ -76,8 +76,9 @@ class CountsRun(eqx.Module):
     @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self._frame, self._valid, self._noise
-        errors = for_each(run_errors, self._valid.shape, *arguments)
-        return errors.infinite_unless_settled() if self._default_burn_in else errors
+        if self._default_burn_in:
+            return for_each(with_default_burn_in, self._valid.shape, run_errors, *arguments)
+        return for_each(run_errors, self._valid.shape, *arguments)
 
     def __repr__(self) -> str:
         if not has_values(self):

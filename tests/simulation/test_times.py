@@ -5,6 +5,8 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from oracles import FALSE_ALARM, count_kernel, keys, stationary
+from scipy import stats
 
 import jaxrep
 from jaxrep import Model, UnsettledWarning, imitate, simulate, simulate_counts
@@ -46,6 +48,24 @@ def test_a_run_that_settles_needs_no_burn_in():
     assert run.payoffs_stderr(3) == typed.payoffs_stderr(3) < 0.1
 
 
+def test_a_transient_that_ends_early_leaves_an_error_that_covers_its_bias():
+    model = Model("SH", n=20, e1=0.02, e2=0.02)
+    truth = stationary(count_kernel(model.norm.assess, 20, 0.02, 0.02)) @ np.linspace(0, 1, 21)
+    with pytest.warns(UnsettledWarning):
+        runs = [simulate(model, key, time=2000) for key in keys(40)]
+    gaps, errors = np.array([(x.mean_goodness - truth, x.stderr["mean_goodness"]) for x in runs]).T
+    assert gaps.mean() > 2 * gaps.std() and np.isfinite(errors).mean() >= 0.9
+    assert (np.abs(gaps) <= 2 * errors).sum() >= stats.binom.ppf(FALSE_ALARM, 40, 0.95)
+
+
+def test_a_run_that_freezes_where_its_key_leads_has_no_finite_error():
+    model = Model("SC", n=20, e1=0, e2=0)
+    with pytest.warns(UnsettledWarning):
+        runs = [simulate(model, key, time=1000, start="random") for key in keys(10)]
+    assert {round(float(run.cooperation)) for run in runs} == {0, 1}
+    assert all(np.isposinf(run.stderr["cooperation"]) for run in runs)
+
+
 def test_a_run_that_goes_on_is_judged_like_any_other():
     first = simulate(STUCK, KEY, time=100, burn_in=0)
     with pytest.warns(UnsettledWarning):
@@ -58,13 +78,9 @@ def test_a_run_that_goes_on_is_judged_like_any_other():
 
 
 @pytest.mark.slow
-def test_under_jit_where_nothing_can_warn_the_errors_are_infinite():
-    def errors(e2):
-        run = simulate(QUICK.replace(e2=e2), KEY, time=5000)
-        return run.stderr["cooperation"], run.payoffs_stderr(3)[0]
-
-    for settled, stuck, invalid in jax.jit(jax.vmap(errors))(np.float32([0.1, 1e-6, 0.7])):
-        assert 0 < settled < 0.1 and np.isposinf(stuck) and np.isnan(invalid)
+def test_under_jit_where_nothing_can_warn_the_errors_are_infinite(quick_compile):
+    error = jax.jit(lambda e2: simulate(QUICK.replace(e2=e2), KEY, time=5000).stderr["cooperation"])
+    assert 0 < error(0.1) < 0.1 and np.isposinf(error(1e-6)) and np.isnan(error(0.7))
 
 
 def _fixation(**times):

@@ -13,7 +13,7 @@ from ..._base.types import IntLike, Numbers
 from ..._device.backend import standard_promotion
 from ..._errors.abundances import imitation_errors
 from ..._errors.blocks import Blocks
-from ..._errors.settled import Errors, described
+from ..._errors.settled import Errors, described, with_default_burn_in
 from ..._model.model import Model
 from ..._norms.names import told_apart
 from ..._norms.norm import Norm, batch_shape
@@ -88,7 +88,7 @@ class Imitation(eqx.Module):
     series: ImitationSeries | None
     _blocks: Blocks
     _mutation: Float[Array, "*batch norms norms"]
-    # Whether `burn_in` was left out. The errors are then infinite unless the run has settled.
+    # Whether `burn_in` was left out, so that the errors must allow for the start.
     _default_burn_in: bool = eqx.field(static=True, default=False)
 
     @property
@@ -120,8 +120,8 @@ class Imitation(eqx.Module):
     def stderr(self) -> dict[str, Array]:
         """The standard errors of `abundance`, `cooperation` and `mean_goodness`, by name.
 
-        They allow for correlation in time. Trust them only where the run is `settled`; elsewhere
-        they are infinite if no `burn_in` was given.
+        They allow for correlation in time. Trust them only where the run is `settled`. With no
+        `burn_in` given, they are infinite unless it settles within its first quarter.
         """
         return self._errors.stderr
 
@@ -166,8 +166,9 @@ class Imitation(eqx.Module):
     @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self.valid, self.model, self._mutation
-        errors = for_each(imitation_errors, self.valid.shape, *arguments)
-        return errors.infinite_unless_settled() if self._default_burn_in else errors
+        if self._default_burn_in:
+            return for_each(with_default_burn_in, self.valid.shape, imitation_errors, *arguments)
+        return for_each(imitation_errors, self.valid.shape, *arguments)
 
     def __repr__(self) -> str:
         fields = {"model": self.model, "time": self.state.opinions.time}

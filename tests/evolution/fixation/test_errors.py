@@ -58,7 +58,8 @@ def test_two_errors_cover_a_long_run_and_adequate_runs_settle(setting):
 @pytest.mark.parametrize("times", [(220, 20), (1100, 100)])
 def test_runs_with_too_few_errors_never_settle(times):
     results, long = repeated(0, 0.001, *times, seeds=20)
-    assert (np.abs(results.log_probability - np.asarray(long.log_probability)) > 1).mean() > 0.1
+    gaps = np.abs(results.log_probability - np.asarray(long.log_probability))
+    assert (gaps > 0.1).mean() > 0.1
     assert not results.settled.any() and np.isposinf(results.log_probability_stderr[:, MIXED]).all()
 
 

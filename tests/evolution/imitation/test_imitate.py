@@ -81,7 +81,7 @@ def test_a_run_with_few_takeovers_has_not_settled():
         imitate(TRIO, KEY, time=1000, burn_in=100, **game)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        imitate(TRIO, KEY, time=1000, **game)
+        imitate(TRIO, KEY, time=1000, burn_in=0, **game)
 
 
 def test_a_norm_that_can_arise_but_never_did_unsettles_the_run():
