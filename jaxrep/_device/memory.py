@@ -2,6 +2,7 @@
 
 import math
 
+from jax.core import ShapedArray
 from jax.interpreters import mlir
 from jaxtyping import Array
 
@@ -68,6 +69,7 @@ def _check_when_compiled(
     context: mlir.LoweringRuleContext, value: mlir.ir.Value, *, what: str, advice: str
 ) -> list[mlir.ir.Value]:
     devices, (array,) = context.module_context.axis_context, context.avals_in
+    assert isinstance(array, ShapedArray)
     # On a mesh, unused results are dropped only later.
     if isinstance(devices, mlir.ShardingContext) and devices.num_devices == 1:
         needed = array.size * array.dtype.itemsize
