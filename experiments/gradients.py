@@ -77,8 +77,17 @@ def studies(n):
         for i, (label, (_, values)) in enumerate(SCALINGS.items())
     ]
     return {
-        "e1": (base, [Row("e1", rates)]),
-        "e2": (base, [Row("e2", rates)]),
+        "e1": (
+            base,
+            [Row("e1", rates), Row("e1", rates, label="`e1`, SH", others=[("norm", "SH")])],
+        ),
+        "e2": (
+            base,
+            [
+                Row("e2", rates),
+                Row("e2", (0.5, 0.498, 0.1), label="`e2`, SJ", others=[("norm", "SJ")]),
+            ],
+        ),
         "perception": (base.replace(perception_error=0), [Row("perception_error", rates)]),
         "empathy": (
             base.replace(norm="SJ", mechanisms=M.Empathy(0)),
@@ -247,7 +256,9 @@ def cells(model, row, times):
             sampled[value.tobytes()] = sampled_slopes(model, row, value, times)
         slopes, errors = sampled[value.tobytes()][:, :, *entry].T
         direction = np.zeros(value.shape)
-        direction[entry] = -1 if 0.9 < value[entry] <= 1 else 1
+        direction[entry] = (
+            -1 if 0.9 < value[entry] <= 1 or (row.name, value[entry]) == ("e2", 0.5) else 1
+        )
         if row.step is None:
             truth, blur = exact_slope(model, row.name, value, direction)
         else:
@@ -258,7 +269,10 @@ def cells(model, row, times):
             slopes.mean(), truth, np.hypot(slopes.std() / len(slopes) ** 0.5, blur), covered
         )
         spread = f"spread {slopes.std():.2g}, median error {np.median(errors):.2g}"
-        print(f"n = {model.n}, {row.label or row.name} at {value[entry]:.3g}: {cell}; {spread}")
+        print(
+            f"n = {model.n}, {row.label or row.name} at {value[entry]:.3g}: {cell}; {spread}",
+            flush=True,
+        )
         yield cell
 
 

@@ -1,6 +1,7 @@
 """How often the errors of simulated slopes and fits hold the truth: `slopes.py [slopes] [fits]`.
 
-It writes the tables of slopes and fits in docs/coverage.md, in about 15 minutes on two cores.
+It writes the tables of fits and of further slopes in docs/coverage.md, in about 10 minutes on two
+cores. `gradients.py` writes the main table of slopes.
 """
 
 import sys
@@ -15,14 +16,11 @@ import numpy as np
 from report import code_blocks, write_table
 
 import jaxrep
-from jaxrep import mechanisms as M
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from oracles import brute_force
 
 PAGE, SEEDS, DATA_SETS = "coverage.md", 400, 200
-LONG = {"time": 4400, "burn_in": 400}
-RATES = [(0.05, 0.005), (0.05, 0.02), (0.05, 0.1), (0.05, 0.3), (0, 0.05)]
 
 
 def on_all_cores(function, count):
@@ -30,12 +28,6 @@ def on_all_cores(function, count):
     first = function(keys[0])
     with ThreadPoolExecutor(2) as pool:
         return jax.tree.map(lambda *x: np.stack(x), first, *pool.map(function, keys[1:]))
-
-
-def changed(model, name, value):
-    if name == "assess":
-        return model.replace(norm=jaxrep.Norm(value, model.norm.act))
-    return model.replace(**{name: value})
 
 
 def exact_slope(average, model, name, value):
@@ -46,7 +38,7 @@ def exact_slope(average, model, name, value):
         for direction in step * np.eye(value.size).reshape(-1, *value.shape):
             sign = -1 if (value + 2 * direction > 1).any() else 1
             points = (value + sign * x * direction for x in range(3))
-            found = [np.asarray(average(changed(model, name, point))) for point in points]
+            found = [np.asarray(average(model.replace(**{name: point}))) for point in points]
             slopes.append(sign * np.tensordot([-1.5, 2, -0.5], found, 1) / step)
     return np.stack(slopes, axis=-1).reshape(found[0].shape + value.shape)
 
@@ -62,10 +54,6 @@ def covered(model, values, truth, average="cooperation", **options):
         name: np.mean(np.abs(slope - exact_slope(truth, model, name, values[name])) <= 2 * error)
         for name, (slope, error) in on_all_cores(slopes, SEEDS).items()
     }
-
-
-def long_run(model):
-    return jaxrep.cooperation(model, jaxrep.equilibrium(model, jaxrep.Exact()))
 
 
 def first_units(model):
@@ -84,23 +72,11 @@ def percents(shares):
 
 
 def slopes():
-    rows = []
-    for norm, empathy in [("SS", 0), ("SJ", 0), ("SH", 0), ("SC", 0), ("SJ", 0.5)]:
-        mechanisms = [M.Empathy(empathy)] * bool(empathy)
-        rows.append([norm + "".join(f", `{x}`" for x in mechanisms)])
-        for e1, e2 in RATES:
-            model = jaxrep.Model(norm, n=50, e1=e1, e2=e2, mechanisms=mechanisms)
-            values = {"e1": e1, "e2": e2} | ({"empathy.chance": empathy} if empathy else {})
-            rows[-1].append(percents(covered(model, values, long_run, **LONG)))
-        print(*rows[-1], flush=True)
-    write_table(PAGE, "slopes", ["norm", *(f"{e1}, {e2}" for e1, e2 in RATES)], rows)
-
     cases = {}
-    rates, table = {"e1": 0.05, "e2": 0.1}, [[0.8, 0.1], [0.6, 1.0]]
-    model = jaxrep.Model(jaxrep.Norm(table), n=50, **rates)
-    cases["the four entries of a float table"] = covered(model, {"assess": table}, long_run, **LONG)
+    rates = {"e1": 0.05, "e2": 0.1}
+    model = jaxrep.Model("SS", n=50, **rates)
     short = {"average": "mean_goodness", "time": 3, "start": "bad", "replicates": 500}
-    found = covered(model.replace(norm="SS"), rates, first_units, **short)
+    found = covered(model, rates, first_units, **short)
     cases["goodness over 3 units, 500 times, against `evolve`"] = found
     mixed = jaxrep.Model(["L1", "SJ"], counts=[2, 1], **rates)
     found = covered(mixed, rates, of_three, "group_goodness", time=20_000, burn_in=100)

@@ -73,7 +73,7 @@ def fit(
         simulated = Simulated(
             length.key,
             time=length.time,
-            burn_in=length.left_out,
+            burn_in=length.left_out or length.burn_in,
             replicates=replicates,
             start=start,
         )

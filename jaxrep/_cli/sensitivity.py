@@ -28,7 +28,7 @@ def sensitivity(
     replicates: Annotated[int, Option(help="How many runs to average.")] = 1,
     start: Opinions = "good",
     step: Annotated[
-        float | None, Option(help="How far to move each parameter. [default: from its value]")
+        float | None, Option(help="How far to move each parameter. [default: from pilot runs]")
     ] = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
@@ -37,7 +37,11 @@ def sensitivity(
     first = rules.model(names if mixed else names[0], **population.arguments())
     models = {"+".join(names): first} if mixed else {x: first.replace(norm=x) for x in names}
     parameters = checked_names("--parameter", parameter_names(of or ["e1,e2"]), first)
-    options = {"time": length.time, "burn_in": length.left_out, "replicates": replicates}
+    options = {
+        "time": length.time,
+        "burn_in": length.left_out or length.burn_in,
+        "replicates": replicates,
+    }
     key, found = length.key, {}
     make_folder(out)
     with own_advice(), Background() as background:

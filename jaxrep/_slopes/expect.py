@@ -16,7 +16,7 @@ from .._base.printing import as_call, has_values
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.backend import standard_promotion
 from .._errors.ratios import BY_ROLE, payoff
-from .._errors.settled import Errors, infinite_unless
+from .._errors.settled import Errors
 from .._errors.warning import warn_of_doubts
 from .._model.distribution import Distribution
 from .._model.game import check_game
@@ -25,7 +25,7 @@ from .._model.tunable import checked_names, tunable
 from .._norms.constants import constant_rows
 from .._simulation.averages import Averages
 from .._simulation.start import StartLike
-from .sample import Protocol, Sample, StepLike, errors_of, sample
+from .sample import Protocol, Sample, StepLike, allowing_for_start, errors_of, sample
 from .stencil import surroundings
 
 # For each parameter by name, which of its rows need no slope.
@@ -40,8 +40,6 @@ class Expectation(Averages):
 
     _sample: Sample
     replicates: int = eqx.field(static=True)
-    # Whether `burn_in` was left out. The errors are then infinite unless the runs have settled.
-    _default_burn_in: bool = eqx.field(static=True, default=False)
 
     def _average(self, name: str) -> Array:
         return _known(self._sample.values[name], self._sample.cases[name], self._sample.valid)
@@ -60,7 +58,7 @@ class Expectation(Averages):
     @property
     def _errors(self) -> Errors:
         errors = self._sample.errors
-        return errors.infinite_unless_settled() if self._default_burn_in else errors
+        return errors._replace(sizes=allowing_for_start(errors.sizes, self._sample.has_any_bias))
 
     @property
     def _counted(self) -> list[str]:
@@ -81,7 +79,7 @@ class Expectation(Averages):
         batch = self.valid.shape
         game = (jnp.broadcast_to(x, batch) if batch else x for x in check_game(benefit, cost))
         errors = for_each(_payoff_errors, batch, self._sample, self.replicates, *game)
-        return infinite_unless(self.settled, errors) if self._default_burn_in else errors
+        return allowing_for_start(errors, self._sample.has_any_bias)
 
     def __repr__(self) -> str:
         fields = {"replicates": self.replicates}
@@ -149,10 +147,9 @@ def expect(
         checked_names("step", sorted(named), model)
     constants = tuple((name, constant_rows(x.value)) for name, x in tunable(model).items())
     found = _differentiable(constants, model, protocol)
-    result = Expectation(found, protocol.replicates, burn_in is None)
     # An eager derivative traces the averages, but not these.
     warn_of_doubts(found.valid, found.errors.settled, burn_in)
-    return result
+    return Expectation(found, protocol.replicates)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

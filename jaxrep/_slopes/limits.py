@@ -111,7 +111,7 @@ class Bounds(NamedTuple):
         chances = bounds(jnp.minimum(here.chances, 1 - here.chances), mistakes)
         coins = bounds(jnp.minimum(here.coins, 1 - here.coins), rarest)
         # A transfer changes no draw, so the runs need no short step in it.
-        transfers = np.float32([[1], [1], [1], [0]]) * bounds(jnp.abs(here.transfers), rarest)[2]
+        transfers = jnp.tile(bounds(jnp.abs(here.transfers), rarest)[2], (4, 1)).at[3].set(0)
         joined = jnp.concatenate([events, chances, coins, transfers], axis=1)
         count = joined.shape[1]
         return Bounds(joined[:3], joined[3], jnp.arange(count) >= count - len(here.transfers))

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._base.checks import as_size
-from .._base.host import array_library, for_each
+from .._base.host import array_library, for_each, summary
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.tracing import is_traced
 from .._engine.layout import gains_from_threads
@@ -19,7 +19,7 @@ from .._errors.autocorrelation import estimates, ratio_deviations
 from .._errors.rare_events import Noise
 from .._errors.ratios import Frame, values_of
 from .._errors.replicates import student_factor
-from .._errors.settled import Errors, run_errors, widened
+from .._errors.settled import Errors, run_errors, widened, with_default_burn_in
 from .._model.game import as_amount
 from .._model.model import Model, check_model
 from .._random.stream import key_words
@@ -58,6 +58,8 @@ class Protocol(eqx.Module):
     # Whether the averages are meant over just these times, so that there is no long run to reach.
     is_experiment: Array | np.bool_
     replicates: int = eqx.field(static=True)
+    # Whether `burn_in` was left out, so that the errors must allow for the start.
+    default_burn_in: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
@@ -78,9 +80,16 @@ class Protocol(eqx.Module):
         is_experiment = (count >= _FEWEST_EXPERIMENTS) & (time <= count)
         if burn_in is not None:
             is_experiment |= left_out == 0
-        first = as_start(start, model, time)
         return Protocol(
-            key_words(key), time, left_out, first, steps, np.int32(count), is_experiment, count
+            words=key_words(key),
+            time=time,
+            burn_in=left_out,
+            start=as_start(start, model, time),
+            steps=steps,
+            played=np.int32(count),
+            is_experiment=is_experiment,
+            replicates=count,
+            default_burn_in=burn_in is None,
         )
 
     @property
@@ -114,6 +123,8 @@ class Sample(NamedTuple):
     units: Numbers
     errors: Errors
     valid: Numbers
+    # Whether the start may bias the values by any amount, so that their errors count as infinite.
+    has_any_bias: Numbers
 
 
 def sample(
@@ -130,14 +141,11 @@ def sample(
         histograms=histograms,
         stencil_size=stencil_size,
     )
-    return for_each(
-        _summarised, (), totals, model, protocol.is_experiment, protocol.replicates, histograms
-    )
+    return for_each(_summarised, (), totals, model, protocol, histograms)
 
 
-def _summarised(
-    totals: Totals, model: Model, is_experiment: Numbers, replicates: int, histograms: bool
-) -> Sample:
+def _summarised(totals: Totals, model: Model, protocol: Protocol, histograms: bool) -> Sample:
+    replicates, has_any_bias = protocol.replicates, np.False_
     xp, frame, noise = array_library(), Frame.of(model, totals.transfers), Noise.of(model)
     parts, names = values_of(totals.parts or totals.blocks.totals), frame.averages(totals.whole)
     names = [*names, *frame.roles, "histogram"]
@@ -149,16 +157,31 @@ def _summarised(
     # Each replicate must meet the mistakes by itself, however many others do.
     each = noise._replace(mistakes=noise.mistakes / replicates, rarest=noise.rarest / replicates)
     errors = run_errors(totals.blocks, frame, totals.valid, each)
+    if protocol.default_burn_in:
+        found = with_default_burn_in(run_errors, totals.blocks, frame, totals.valid, each)
+        has_any_bias = xp.isinf(found.sizes["cooperation"]) & ~protocol.is_experiment
     if replicates > 1:
         spread = errors_of(deviations, units, replicates)
         stderr = {k: widened(spread[k], counted[k], totals.valid, noise) for k in errors.sizes}
         # A short experiment has no long run to reach, and needs only enough repeats.
         enough = noise.is_sampled_by(units.sum() * model.n) & (replicates >= _FEWEST_EXPERIMENTS)
-        errors = Errors(stderr, xp.where(is_experiment, totals.valid & enough, errors.settled))
+        errors = Errors(
+            stderr, xp.where(protocol.is_experiment, totals.valid & enough, errors.settled)
+        )
     whole = {name: frame.ratio(values_of(totals.whole), name) for name in names}
     values = {name: part / cases.clip(1) for name, (part, cases) in whole.items()}
     cases = {name: ratio.whole for name, ratio in whole.items()}
-    return Sample(values, cases, deviations, units, errors, totals.valid)
+    return Sample(values, cases, deviations, units, errors, totals.valid, xp.asarray(has_any_bias))
+
+
+@summary
+def allowing_for_start(errors: PyTree, has_any_bias: Numbers) -> PyTree:
+    """`has_any_bias` has their leading axes. An error that is missing, as -1 or NaN, stays so."""
+
+    def raised(error: Numbers) -> Numbers:
+        return array_library().where(has_any_bias.T & (error.T >= 0), np.inf, error.T).T
+
+    return jax.tree.map(raised, errors)
 
 
 def errors_of(

@@ -15,7 +15,7 @@ from .._base.types import IntLike, KeyLike
 from .._device.backend import portable_jit, standard_promotion
 from .._device.tracing import is_traced
 from .._errors.ratios import BY_GROUP, OVERALL
-from .._errors.settled import UNSEEN_EVENTS, infinite_unless
+from .._errors.settled import UNSEEN_EVENTS
 from .._errors.warning import warn_of_doubts
 from .._model.model import Model
 from .._model.tunable import Vector, checked_names, keyword, tunable
@@ -23,7 +23,7 @@ from .._simulation.arguments import forbid_derivatives
 from .._simulation.launch import unlabelled
 from .._simulation.start import StartLike
 from .expect import Expectation
-from .sample import Protocol, StepLike, errors_of
+from .sample import Protocol, StepLike, allowing_for_start, errors_of
 from .stencil import surroundings
 
 #: By parameter, and then by average. An array has the average's axes, and then the parameter's.
@@ -151,7 +151,7 @@ def sensitivity(
             )
     if others := {keyword(name) for name in protocol.steps} - {"", *map(keyword, names)}:
         raise ValueError(f"step names {min(others)}, which is not among the parameters")
-    result = _sensitivity(unlabelled(model), names, protocol, burn_in is None)
+    result = _sensitivity(unlabelled(model), names, protocol)
     if not is_traced(result):
         _report(result)
     return result
@@ -165,7 +165,7 @@ def _report(result: Sensitivity) -> None:
             "of range or names somebody who does not exist; pass a shorter step"
         )
     # Errors are the point here, so runs without a burn-in must have settled too.
-    warn_of_doubts(result.value.valid, result.settled, burn_in=1, also=", or replicates")
+    warn_of_doubts(result.value.valid, result.settled, also=", or replicates")
     if bent := [row for row in rows if row.bent]:
         warn(
             f"the slope of {bent[0].average} in {bent[0].parameter} is bent by its step of "
@@ -175,9 +175,7 @@ def _report(result: Sensitivity) -> None:
 
 
 @portable_jit
-def _sensitivity(
-    model: Model, names: tuple[str, ...], protocol: Protocol, default_burn_in: bool
-) -> Sensitivity:
+def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Sensitivity:
     around = surroundings(forbid_derivatives(model), names, protocol, histograms=True, bias=True)
     centre, moved = around.centre, around.moved
     slopes, biases = (
@@ -205,7 +203,7 @@ def _sensitivity(
         unseen = UNSEEN_EVENTS / cases.clip(1) * jnp.where(around.only_pays, 0, largest_weight)
         stderr = jnp.sqrt(chance**2 + bias**2 + unseen**2)
         stderr = jnp.where((cases > 0) & ((centre.units > 0).sum() > 1), stderr, jnp.nan)
-        stderr = infinite_unless(settled, stderr) if default_burn_in else stderr
+        stderr = allowing_for_start(stderr, centre.has_any_bias)
         slope = jnp.where(cases > 0, slope, jnp.nan)
         for table, x in zip(
             tables, (slope, stderr, jnp.abs(slope) > 2 * stderr, bent), strict=True
@@ -220,5 +218,5 @@ def _sensitivity(
         }
         for each in tables
     )
-    value = Expectation(centre, protocol.replicates, default_burn_in)
+    value = Expectation(centre, protocol.replicates)
     return Sensitivity(slope, stderr, resolved, bent, vector.by_name(around.steps), settled, value)

@@ -25,7 +25,7 @@ from .pilot import SHARE, STAGES, Watched, chosen_step, pilot_lengths
 from .sample import Protocol, Sample, sample
 
 # In steps.
-_CENTRAL, _ONE_SIDED = np.float32([-1, 1, -1.5, 1.5]), np.float32([0.5, 1, 1.5, 2])
+_CENTRAL, _ONE_SIDED = np.array([[-1, 1, -1.5, 1.5], [0.5, 1, 1.5, 2]], np.float32)
 # Points on one side are as noisy as points on both at a step this many times shorter.
 _ONE_SIDED_NOISE = 8
 # Neighbouring points lie over one event apart. Beyond the most, their rounding does not matter.

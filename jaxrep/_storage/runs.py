@@ -40,6 +40,7 @@ def save_run(path: PathLike, run: Run) -> None:
     state = run.state
     found = {"packed": state.packed, "time": state.time, "memory": state.memory}
     found |= {"burn_in": run.burn_in, "unrefuted": run._unrefuted}
+    found |= {"default_burn_in": run._default_burn_in}
     found |= {f"total_{name}": _joined(x) for name, x in run._tally._asdict().items()}
     found |= {f"blocks_{name}": _joined(x) for name, x in run._blocks.totals.items()}
     found |= {_TRANSFER + name: worth for name, worth in run._transfers.items()}
@@ -97,9 +98,9 @@ def load_run(path: PathLike, *, mechanisms: Iterable[Mechanism | type[Mechanism]
     state = State(jnp.asarray(arrays["packed"]), jnp.asarray(time), memory, keepers_names(model))
     tally = Tally(*(_halves(arrays[f"total_{name}"]) for name in Tally._fields))
     worths = {x: as_float(x, arrays[_TRANSFER + x]) for x in counted if _TRANSFER + x in arrays}
-    return Run(
-        model, state, series, tally, blocks, jnp.asarray(arrays.get("unrefuted", True)), worths
-    )
+    unrefuted = jnp.asarray(arrays.get("unrefuted", True))
+    default_burn_in = bool(arrays.get("default_burn_in", False))
+    return Run(model, state, series, tally, blocks, unrefuted, worths, default_burn_in)
 
 
 def _joined(counter: Counter) -> np.ndarray:

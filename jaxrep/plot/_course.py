@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._simulation.run import Run
-from ._axes import or_new
+from ._axes import or_new, share_bars
 
 # Longer series are averaged over windows, so that the lines stay readable.
 _MOST_POINTS = 2000
@@ -32,7 +32,7 @@ def course(run: Run, *, ax: Axes | None = None) -> Axes:
     for (name, values), colour in zip(series.items(), ("C1", "C0"), strict=True):
         label, average = name.replace("_", " "), float(getattr(run, name))
         ax.plot(smoothed(times), smoothed(np.asarray(values)), color=colour, lw=0.8, label=label)
-        measured, reach = [burn_in, times[-1]], 2 * float(errors[name])
+        measured, reach = [burn_in, times[-1]], share_bars(errors[name])
         ax.plot(measured, [average] * 2, color="black", lw=0.8, zorder=4)
         ax.fill_between(
             measured, average - reach, average + reach, color="black", alpha=0.25, lw=0, zorder=3

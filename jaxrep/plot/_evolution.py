@@ -15,7 +15,7 @@ from .._evolution.invasion.stable_range import stable_range
 from .._model.model import Model
 from .._norms.names import told_apart
 from .._norms.norm import SECOND_ORDER_NORMS, Norm, NormLike, NormsLike, as_norms
-from ._axes import labels_for, literal, or_new
+from ._axes import labels_for, literal, or_new, share_bars
 
 _HIGHEST_RATIO = 100.0
 
@@ -98,7 +98,7 @@ def abundances(
     ax = or_new(ax)
     if len(labels) > most:
         return _most_abundant(result, labels, most, ax)
-    errors = 2 * np.asarray(result.abundance_stderr)
+    errors = share_bars(result.abundance_stderr)
     ax.bar(range(len(labels)), result.abundance, yerr=errors, tick_label=labels, capsize=4)
     ax.axhline(1 / len(labels), color="0.4", linestyle=":")
     ax.set(ylabel="abundance", ylim=(0, 1))
@@ -106,7 +106,7 @@ def abundances(
 
 
 def _most_abundant(result: Fixation, labels: list[str], most: int, ax: Axes) -> Axes:
-    values, errors = np.asarray(result.abundance), 2 * np.asarray(result.abundance_stderr)
+    values, errors = np.asarray(result.abundance), share_bars(result.abundance_stderr)
     shown, others = np.split(np.argsort(-values, kind="stable"), [most])
     scale = ScalarMappable(Normalize(0, 1), "viridis")
     colours = scale.to_rgba(np.asarray(result.cooperation)[shown])

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from .._base.checks import as_size
 from .._base.types import IntLike
-from ._axes import labels_for, or_new
+from ._axes import labels_for, or_new, share_bars
 
 # Matplotlib's own colours, without the grey that stands for the rest.
 _COLOURS = [f"C{number}" for number in range(10) if number != 7]
@@ -78,7 +78,7 @@ def shares(
         line, layer = series(field), 3 if field == "cooperation" else 2
         ax.plot(times, line, dashes, color=colour, linewidth=1.3, label=label, zorder=layer)
         if getattr(result, f"{field}_stderr", None) is not None:
-            reach = 2 * series(f"{field}_stderr")
+            reach = share_bars(series(f"{field}_stderr"))
             ax.fill_between(times, line - reach, line + reach, color=colour, alpha=0.2, linewidth=0)
 
     draw("cooperation", 0, "cooperation", "black", "--")

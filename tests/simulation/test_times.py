@@ -77,6 +77,12 @@ def test_a_run_that_goes_on_is_judged_like_any_other():
     assert np.isposinf(default.followed_by(later).stderr["cooperation"])
 
 
+def test_a_saved_run_keeps_its_infinite_errors(tmp_path):
+    with pytest.warns(UnsettledWarning):
+        jaxrep.save_run(tmp_path / "run.nc", simulate(STUCK, KEY, time=200))
+    assert np.isposinf(jaxrep.load_run(tmp_path / "run.nc").stderr["cooperation"])
+
+
 @pytest.mark.slow
 def test_under_jit_where_nothing_can_warn_the_errors_are_infinite(quick_compile):
     error = jax.jit(lambda e2: simulate(QUICK.replace(e2=e2), KEY, time=5000).stderr["cooperation"])

@@ -80,7 +80,7 @@ def test_a_tiny_share_invades_on_time_and_none_stays_none():
     found = replicator(trio(shares=[0, 1, 1e-30]), times, **GAME)
     np.testing.assert_allclose(found.shares[:, 2], expit(logit(1e-30) + 0.196 * times), rtol=2e-5)
     assert not found.shares[:, 0].any()
-    with pytest.warns(AccuracyWarning, match="may count as 0"):
+    with pytest.raises(ValueError, match="would count as 0"):
         trio(shares=[0, 1, 1e-50])
 
 
