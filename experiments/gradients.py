@@ -177,7 +177,7 @@ def exact_slope(model, name, value, direction):
             if name == "misreading.w":
                 moved = moved.replace(mechanisms=(), perception_error=moved.mechanisms[0].chance())
             # An equilibrium needs some error in verdicts.
-            moved = moved.replace(e2=moved.e2 + 1e-9)
+            moved = moved.replace(e2=moved.e2 + 1e-9 * (moved.e2 < 0.25))
             found.append(jaxrep.cooperation(moved, jaxrep.equilibrium(moved, jaxrep.Exact())))
         return np.dot([-1.5, 2, -0.5], found) / step.sum(), 0
 
