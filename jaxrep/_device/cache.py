@@ -2,14 +2,15 @@
 
 import contextlib
 import hashlib
+import importlib.util
 import os
 import platform
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
-from platformdirs import user_cache_path
 
 
 def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -24,7 +25,8 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path | 
             `JAX_COMPILATION_CACHE_DIR`, that is left as it is.
 
     Returns:
-        The folder that holds the entries, or None if the default one is of no use.
+        The folder that holds the entries, or None if the default one is of no use. It is also
+        None, with a warning, if JAX has a maximum size for its cache but lacks filelock.
 
     Raises:
         OSError: If `folder` is given, but can be neither written nor read.
@@ -34,8 +36,12 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path | 
     present = jax.config.values["jax_compilation_cache_dir"]
     if folder is None and present is not None:
         return Path(present) if present else None
-    top = user_cache_path("jaxrep") if folder is None else Path(folder).expanduser().absolute()
-    entries = top / _processor()
+    has_limit = jax.config.values["jax_compilation_cache_max_size"] != -1
+    if has_limit and importlib.util.find_spec("filelock") is None:
+        message = "compiled code is not kept: jax_compilation_cache_max_size needs filelock"
+        warnings.warn(f"{message}, so install that package or drop the limit", stacklevel=2)
+        return None
+    entries = (_usual() if folder is None else Path(folder).expanduser().absolute()) / _processor()
     try:
         entries.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=entries).close()
@@ -49,10 +55,18 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path | 
         least_seconds = float("inf")
     jax.config.update("jax_compilation_cache_dir", str(entries))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
+    # XLA's own caches must be able to write, and would put the folder's path into every key.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "")
     # JAX decides at its first compilation whether and where to cache.
     compilation_cache.reset_cache()
     _replace_damaged_entries(entries)
     return entries
+
+
+def _usual() -> Path:
+    from platformdirs import user_cache_path
+
+    return user_cache_path("jaxrep")
 
 
 def _replace_damaged_entries(entries: Path) -> None:

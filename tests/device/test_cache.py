@@ -1,3 +1,8 @@
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -13,8 +18,9 @@ from jaxrep._device import cache
 def no_cache_yet(tmp_path, monkeypatch):
     """A process that has compiled without a cache, and whose user has an empty home folder."""
     names = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+    names += ("jax_persistent_cache_enable_xla_caches", "jax_compilation_cache_max_size")
     before = {name: jax.config.values[name] for name in names}
-    monkeypatch.setattr(cache, "user_cache_path", lambda name: tmp_path / "home" / name)
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "home" / name)
     jax.config.update(names[0], None)
     compilation_cache.reset_cache()
     compile_anew()
@@ -73,3 +79,28 @@ def test_refusals(tmp_path, ill_typed):
     for bad in (True, ""):
         with pytest.raises(ValueError, match="folder must be a path"):
             jaxrep.cache_compiled_code(bad)
+
+
+def test_a_copied_cache_is_found(tmp_path):
+    jaxrep.cache_compiled_code(tmp_path / "first")
+    compile_anew()
+    copy = jaxrep.cache_compiled_code(shutil.copytree(tmp_path / "first", tmp_path / "copy"))
+    compile_anew()
+    assert len(list(copy.iterdir())) == 1
+
+
+@pytest.mark.skipif(importlib.util.find_spec("filelock") is not None, reason="it is installed")
+def test_a_maximum_size_without_filelock_leaves_the_cache_off(tmp_path):
+    jax.config.update("jax_compilation_cache_max_size", 10**9)
+    with pytest.warns(UserWarning, match="needs filelock"):
+        assert jaxrep.cache_compiled_code(tmp_path) is None
+    with warnings.catch_warnings(action="error"):
+        compile_anew()
+
+
+@pytest.mark.slow
+def test_only_the_default_folder_needs_platformdirs(tmp_path):
+    script = "import sys; sys.modules['platformdirs'] = None; import jaxrep; "
+    script += "print(jaxrep.cache_compiled_code(sys.argv[1]))"
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True)
+    assert printed.startswith(os.fspath(tmp_path))
