@@ -6,7 +6,9 @@ import os
 import signal
 import stat
 import threading
+import time
 from collections.abc import Callable
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -31,6 +33,10 @@ class Lapse(jaxrep.Mechanism):
 
 def contrary(approves):
     return ~approves
+
+
+def recording(run):
+    return sum(getattr(run, name) for name in {"cooperation", "mean_goodness"})
 
 
 def small_model(**changes):
@@ -117,12 +123,39 @@ def troubled(options):
     sweep(options)
 
 
+def late(options):
+    """Process 1 comes late to the call, and is as late again with one of its runs."""
+    delays = [options.delay * options.rank]
+
+    def record(run):
+        time.sleep(delays.pop() if delays else 0)
+        return 0
+
+    jax.devices()
+    time.sleep(delays[0])
+    dataset = small_sweep(options.out, record=record).drop_vars("record")
+    print(f"checksum {dataset.mean_goodness.sum().item()!r}")
+
+
+def terminated(options):
+    """Get SIGTERM, as from scancel, in the middle of a sweep that would take minutes."""
+
+    def terminate():
+        while not any(Path(options.out).glob("piece-*")):
+            time.sleep(0.01)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=terminate, daemon=True).start()
+    small_sweep(options.out, replicates=20_000)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("out")
     parser.add_argument("tasks", nargs="+")
     for name, default in {"--devices": 1, "--cores": 2, "--kill": None, "--rank": None}.items():
         parser.add_argument(name, type=int, default=default)
+    parser.add_argument("--delay", type=float, default=0)
     options = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", options.devices)
     jaxrep._runner.workers.usable_cores = lambda: options.cores

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._device.processes import heed_sigterm, wait_for_all
 from .._storage.store import Arrays
 
 
@@ -46,6 +47,7 @@ def from_each(own: np.ndarray) -> np.ndarray:
 @contextlib.contextmanager
 def failing_together() -> Iterator[None]:
     """For code that every process runs. If it fails on any, all raise and none waits."""
+    heed_sigterm()
     try:
         yield
     except Exception:
@@ -76,6 +78,7 @@ def _sum_over_processes(own: np.ndarray) -> np.ndarray:
             lambda _: own[None],
         )
         try:
+            wait_for_all()
             total = jax.jit(_column_sums, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows)
             return np.array(total.addressable_data(0))
         except Exception as error:

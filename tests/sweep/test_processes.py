@@ -69,6 +69,31 @@ def test_two_unequal_processes_resume_one_killed_process_and_fail_together(refer
     assert "time differs" in first
 
 
+def on_two_processes(folder, *arguments, flags=""):
+    """What each process printed, and then its exit status."""
+    worker = 'timeout -s KILL 100 "$@" --cores 1 --rank'
+    first, second = (f'({worker} {rank}; echo $?) >"$0/{rank}"' for rank in "01")
+    script = f'export XLA_FLAGS="$XLA_FLAGS {flags}"; ip link set lo up; {second} & {first}; wait'
+    run(*loopback_only(), "sh", "-c", script, folder, *WORKER, folder / "store", *arguments)
+    return [(folder / rank).read_text() for rank in "01"]
+
+
+def test_a_process_may_be_later_than_a_collective_would_wait(reference, tmp_path):
+    flags = "--xla_cpu_collective_timeout_seconds=3"
+    printed = on_two_processes(tmp_path, "late", "--delay", "6", flags=flags)
+    assert printed == [f"checksum {reference.mean_goodness.sum().item()}\n0\n"] * 2
+
+
+def test_sigterm_stops_two_processes_and_leaves_the_store_whole(reference, tmp_path):
+    statuses = {int(each) - 128 for each in on_two_processes(tmp_path, "terminated")}
+    # One may notice that the other has gone before its own signal comes.
+    assert signal.SIGTERM in statuses and signal.SIGKILL not in statuses
+    pieces = set((tmp_path / "store").glob("piece-*.nc"))
+    assert pieces and not (tmp_path / "store" / "sweep.nc").exists()
+    xr.testing.assert_identical(sweep_worker.small_sweep(tmp_path / "store"), reference)
+    assert all(piece.exists() for piece in pieces)
+
+
 # The writes are the settings, 7 pieces, and the result.
 @pytest.mark.parametrize(("write", "devices"), [(1, "1"), (2, "1"), (5, "4"), (9, "1")])
 def test_a_killed_sweep_resumes(reference, tmp_path, write, devices):
