@@ -1,12 +1,18 @@
 """Reading the programs that JAX traces."""
 
+import hashlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import jax
 import jax.extend.core
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jaxtyping import Array, PyTree
+from jax.extend.linear_util import WrappedFun
+from jaxtyping import PyTree
+
+from .tracing import is_traced
 
 Atom: TypeAlias = Var | Literal
 #: An array, or a literal of whichever type this release of JAX gives it.
@@ -60,37 +66,60 @@ def arguments_read(function: Callable[..., PyTree], *arguments: PyTree) -> list[
     return [any(jax.tree.leaves(each)) for each in inputs]
 
 
-@jax.jit
-def as_column(vector: Array) -> Array:
-    """From `(n,)` to `(n, 1)`, by a call that `broadcasts_a_column` can find."""
-    return vector[:, None]
+def closes_over_tracer(program: ClosedJaxpr) -> bool:
+    return is_traced(program.consts)
 
 
-def broadcasts_a_column(function: Callable[[], object], n: int) -> bool:
-    """Whether a value from `as_column` meets one of shape `(n,)`, and so grows to `(n, n)`.
+def calls_python(program: ClosedJaxpr) -> bool:
+    """Whether its results may come from a callback, whose code it does not show."""
+    names = (equation.primitive.name for equation in operations(program.jaxpr))
+    return any(name.endswith("_callback") and name != "debug_callback" for name in names)
 
-    One that was given its second axis on purpose, by an operation of its own, does not count.
+
+def draws_random_numbers(program: ClosedJaxpr) -> bool:
+    names = (equation.primitive.name for equation in operations(program.jaxpr))
+    return any(name in ("random_bits", "random_gamma") for name in names)
+
+
+def as_text(value: object) -> str:
+    """A program or a part of one, with every constant and no names. It is alike in all processes.
+
+    JAX's own text leaves out constants, and holds names and addresses.
     """
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return _program_as_text(value)
+    if isinstance(value, tuple | list):
+        return f"[{' '.join(map(as_text, value))}]"
+    if isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
-    def search(program: Jaxpr, columns: set[Var]) -> bool:
-        # For each vector that became `(1, n)`, the line of Python that did it.
-        rows: dict[Atom, object] = {}
-        for equation in program.eqns:
-            inputs, source = variables(equation.invars), equation.source_info.traceback
-            has_column = bool(columns.intersection(inputs))
-            vectors = [x for x in inputs if shape_of(x) == (n,) or rows.get(x, ()) is source]
-            for output in equation.outvars:
-                shape = shape_of(output)
-                if shape == (n, n) and has_column and vectors:
-                    return True
-                if shape == (1, n) and vectors:
-                    rows[output] = source
-                if shape == (n, 1) and (has_column or is_call_of(equation, "as_column")):
-                    columns.add(output)
-            for inner in inner_programs(equation):
-                given = {x for x in inner.invars if has_column and shape_of(x) == (n, 1)}
-                if search(inner, given):
-                    return True
-        return False
 
-    return search(jax.make_jaxpr(lambda: function() is None)().jaxpr, set())
+def _program_as_text(given: Jaxpr | ClosedJaxpr) -> str:
+    program, constants = (
+        (given.jaxpr, given.consts) if isinstance(given, ClosedJaxpr) else (given, ())
+    )
+    numbers = {x: place for place, x in enumerate([*program.invars, *program.constvars])}
+
+    def atoms(some: Sequence[Atom]) -> list[str | int]:
+        return [
+            f"{x.aval} {as_text(np.asarray(x.val))}"
+            if isinstance(x, Literal)
+            else numbers.setdefault(x, len(numbers))
+            for x in some
+        ]
+
+    lines = [as_text(constants)]
+    for equation in program.eqns:
+        # The functions among these are rules for transformations, or callbacks.
+        params = {k: x for k, x in equation.params.items() if k != "name" and not _is_rule(x)}
+        inputs, outputs = atoms(equation.invars), atoms(equation.outvars)
+        lines.append(f"{outputs} = {equation.primitive} {as_text(sorted(params.items()))} {inputs}")
+    return "\n".join([*lines, str(atoms(program.outvars))])
+
+
+def _is_rule(value: object) -> bool:
+    return callable(value) or isinstance(value, WrappedFun)

@@ -1,8 +1,6 @@
 """Checking what a hook does, so that a mistake is reported by name and not deep inside JAX."""
 
-import pickle
 from collections.abc import Mapping
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int32, UInt32
 
 from .._base.bits import words_for
-from .._base.checks import warn
-from .._device.programs import broadcasts_a_column
 from .._step.mechanism import Mechanism, label
-from .._step.row import ROW_ADVICE, Row, as_row, has_unpacked, kind_of
+from .._step.row import ROW_ADVICE, Row, as_row, kind_of
 from .._step.views import Change, Record
 
 
@@ -26,11 +22,9 @@ class HookError(TypeError, ValueError):
 
 def call_hook(mechanism: Mechanism, hook: str, n: int, *arguments: object) -> object:
     """Every hook is called through this, which notices the usual slips."""
-    name, before = f"{type(mechanism).__name__}.{hook}", _numpys_generator()
-    call = partial(getattr(mechanism, hook), *arguments)
-    has_unpacked.set(False)
+    name = f"{type(mechanism).__name__}.{hook}"
     try:
-        result = call()
+        return getattr(mechanism, hook)(*arguments)
     except KeyError as error:
         error.add_note("To use a draw, a mechanism asks for it by that name, as in needs().")
         raise
@@ -41,24 +35,6 @@ def call_hook(mechanism: Mechanism, hook: str, n: int, *arguments: object) -> ob
         if ".Row" in str(error):
             error.add_note(f"In {name}: {ROW_ADVICE}. step.helped and helps are rows too.")
         raise
-    # Only a warning, because another thread may have drawn the numbers.
-    if _numpys_generator() != before:
-        warn(
-            f"{name} seems to draw from numpy.random. Hooks run once, when they are compiled, so "
-            "every step would get that same draw and the results would be wrong; ask for Coins or "
-            "Coin in needs()"
-        )
-    if has_unpacked.get() and broadcasts_a_column(call, n):
-        raise ValueError(
-            f"{name} combines row.unpack(), of shape ({n}, 1), with an array of shape ({n},), "
-            f"which gives {n} by {n} entries: use row.to_array(), of shape ({n},)"
-        )
-    return result
-
-
-def _numpys_generator() -> bytes:
-    """Python's own `random` is not watched, because run-time type checkers draw from it."""
-    return pickle.dumps(np.random.get_state(legacy=False))
 
 
 def checked_row(mechanism: Mechanism, hook: str, value: object, n: int) -> Row:
@@ -110,9 +86,7 @@ def checked_counts(mechanism: Mechanism, value: object, n: int) -> dict[str, UIn
     """By their full names, for how many observers each is true."""
     kind = type(mechanism)
     if not isinstance(value, Mapping):
-        # A class from before this hook may have a helper of its name.
-        warn(f"{kind.__name__}.count returns no dict, so it is taken for a helper and not a hook")
-        return {}
+        raise HookError(mechanism, "count", "a dict of truth values or rows", kind_of(value))
     found = {}
     for name, flags in value.items():
         if not isinstance(name, str) or not name.isidentifier() or name.endswith("_stderr"):

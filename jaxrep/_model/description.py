@@ -2,18 +2,21 @@
 
 import dataclasses
 import enum
+import functools
 import hashlib
 import json
 from collections.abc import Mapping, Sequence, Set
 from typing import TYPE_CHECKING, TypeAlias
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .. import mechanisms
 from .._base.types import ArrayLike
 from .._norms.norm import Norm, full_tables, tables_of
 from .._step.mechanism import Mechanism, label, name_of
-from .._step.parameters import Parameter, Value
+from .._step.parameters import Parameter, Value, is_tree
 from .model import Model, in_shorthand, parameters_in
 
 if TYPE_CHECKING:
@@ -23,7 +26,8 @@ else:
     Json = bool | int | float | str | Sequence | Mapping | None
 
 
-def built_in_mechanisms() -> dict[str, type[Mechanism]]:
+@functools.cache
+def built_in_mechanisms() -> Mapping[str, type[Mechanism]]:
     """Those that `jaxrep.mechanisms` exports, by name."""
     kinds = (x for x in vars(mechanisms).values() if isinstance(x, type) and x is not Mechanism)
     return {name_of(kind): kind for kind in kinds if issubclass(kind, Mechanism)}
@@ -70,21 +74,24 @@ def describe(model: Model) -> dict[str, Json]:
     described |= {name: plain_value(*each) for name, each in parameters if "." in name}
     for mechanism in model.mechanisms:
         for field in dataclasses.fields(mechanism):
-            name = label(type(mechanism), field.name)
-            described.setdefault(name, plain_static(getattr(mechanism, field.name)))
+            if (name := label(type(mechanism), field.name)) not in described:
+                described[name] = plain_static(getattr(mechanism, field.name))
     return described
 
 
-def _is_default_choice(declaration: Parameter, value: Value) -> bool:
+def _is_default_choice(declaration: Parameter, value: Value | PyTree) -> bool:
     return declaration.kind == "choice" and value == declaration.choices[0]
 
 
-def plain_value(declaration: Parameter, value: Value) -> Json:
+def plain_value(declaration: Parameter, value: Value | PyTree) -> Json:
     """Real numbers are given as float32 holds them, whatever the precision in use."""
     if isinstance(value, Norm):
         return [np.asarray(x, np.float32).tolist() for x in full_tables(value)]
     if declaration.kind != "real":
         return np.asarray(value).tolist()
+    if is_tree(value):
+        arrays = [np.asarray(leaf, np.float32).view(np.uint32) for leaf in jax.tree.leaves(value)]
+        return f"{len(arrays)} arrays, sha256 {digest(*arrays)}"
     numbers = [decimal(number) for number in np.asarray(value, np.float32).ravel()]
     return numbers if np.ndim(value) else numbers[0]
 

@@ -74,7 +74,7 @@ def run(work: Work, store: Store | None, memory: float, progress: bool) -> None:
     pieces = ({_ITEMS: found.items, **found.values} for found in wanted if len(found.items))
 
     def keep(store: Store, group: int, items: np.ndarray, values: Arrays) -> None:
-        store.add(work.ids[items], values, vetting.witness(group) if vetting else ())
+        store.add(work.ids[items], values, vetting.witnesses[group] if vetting else ())
 
     # Libraries save and restore Python's warning settings as they trace. Threads that do so at the
     # same time can leave warnings turned off, so the settings are put back afterwards.

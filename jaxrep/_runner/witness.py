@@ -1,151 +1,136 @@
 """Digests of users' code, by which stored results are known beyond their settings."""
 
-import contextlib
 import dataclasses
 import dis
-import enum
 import functools
 import hashlib
-import re
+import importlib.util
+import pickle
 import sys
-import sysconfig
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from importlib.metadata import version
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import NamedTuple
 
 import jax
-import numpy as np
-from jaxtyping import PyTree
+import jaxlib.version
 
+from .._engine.hook_digests import digest_of
 from .._model.description import is_built_in
-from .._step.mechanism import Mechanism
+from .._step.mechanism import Mechanism, parameters_of
 from .._storage.store import Witness
 
-# What a program's text leaves out: calls back to Python, and constants that are passed to it.
-_UNSEEN = re.compile(r"custom_call @\w*callback|is_host_transfer = true|jax\.const = true")
-_SYMBOL = r'@(?:"[^"]*"|[\w.$]+)'
-_PLAIN = (int, float, complex, str, bytes, range, slice, np.generic, enum.Enum)
-_LIBRARIES = (
-    str(Path(__file__).parents[1] / "_"),
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-)
-
-
-class Replay(enum.Enum):
-    """How many stored items are computed again, to see that the code still gives them."""
-
-    NONE = 0
-    # One for each value of each axis.
-    FEW = 1
-    # Those and some more, which in a small store are all.
-    SAMPLE = 2
-    ALL = 3
+# What Python adds to a class as it is used, or that says only where it was written.
+_INCIDENTAL = ("__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl")
 
 
 class Code(NamedTuple):
     """Code of the user's that results depend on."""
 
     name: str
-    # All that can change the digest without an edit.
-    basis: str
+    # Empty if it could not be hashed. Stored results must then be played again at every call.
     digest: str
-    # What is needed even if the digest is the same, because it cannot show everything.
-    least: Replay
+
+
+def releases() -> dict[str, str]:
+    from .. import __version__
+
+    return {"jaxrep": __version__, "jax": jax.__version__, "jaxlib": jaxlib.version.__version__}
 
 
 def witness_of(codes: Iterable[Code]) -> Witness:
-    return tuple((code.basis, code.digest) for code in codes)
+    basis = ", ".join([*map(" ".join, releases().items()), jax.default_backend()])
+    return tuple((basis, code.digest) for code in codes)
 
 
-def hooks_code(
-    mechanisms: Iterable[Mechanism],
-    play: Callable[..., object],
-    arguments: Sequence[PyTree],
-    layout: str,
-) -> list[Code]:
-    """The user's mechanisms, if any, as they appear in the jitted program that plays them.
-
-    JAX may keep a trace from before an edit, and only that very program then tells what it does.
-    """
-    names = [type(each).__name__ for each in mechanisms if not is_built_in(each)]
-    if not names:
-        return []
-    text = play.lower(*arguments).as_text(debug_info=False)  # pyright: ignore[reportFunctionMemberAccess]
-    # A function that the user jitted has its name in the text.
-    defined = re.findall(rf"func\.func \w+ ({_SYMBOL})", text)
-    numbers = {name: f"@{place}" for place, name in enumerate(defined)}
-    text = re.sub(_SYMBOL, lambda found: numbers.get(found[0], found[0]), text)
-    releases = (f"{name} {version(name)}" for name in ("jaxrep", "jax", "jaxlib"))
-    basis = ", ".join([*releases, jax.default_backend(), layout])
-    least = Replay.SAMPLE if _UNSEEN.search(text) else Replay.NONE
-    return [Code(", ".join(names), basis, _digest(text.encode()), least)]
+def hooks_code(mechanisms: Iterable[Mechanism]) -> list[Code]:
+    """The user's mechanisms, from a model that `unlabelled` has prepared."""
+    return [Code(type(x).__name__, digest_of(x) or "") for x in mechanisms if not is_built_in(x)]
 
 
-def function_code(name: str, function: Callable[..., object]) -> Code:
-    """A function that is not traced. What it reads from files or most objects cannot be seen."""
-    basis = f"{sys.implementation.cache_tag}, jaxrep {version('jaxrep')}"
-    return Code(name, basis, _shown(function, {}), Replay.FEW)
+def record_code(record: Callable[..., object], mechanisms: Sequence[Mechanism]) -> Code:
+    """A function of a run, which may also use any method or static field of its mechanisms."""
+    own = [(type(x), _static_fields(x)) for x in mechanisms if not is_built_in(x)]
+    try:
+        return Code("record", _by_value((sys.implementation.cache_tag, releases(), record, own)))
+    except Exception:  # pickling runs any object's own code, so it can fail in any way
+        return Code("record", "")
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:32]
+def _static_fields(mechanism: Mechanism) -> list[object]:
+    names = {field.name for field in dataclasses.fields(mechanism)}
+    return [getattr(mechanism, x) for x in sorted(names - parameters_of(type(mechanism)).keys())]
 
 
-def _shown(value: object, seen: dict[int, tuple[object, str]]) -> str:
-    """A text that is the same in every process. `seen` keeps its values, so that ids stay apart."""
-    if value is None or isinstance(value, _PLAIN):
-        return repr(value)
-    if isinstance(value, np.ndarray | jax.Array) and str(value.dtype)[:3] not in ("obj", "key"):
-        return f"{value.dtype}{value.shape}{_digest(np.asarray(value).tobytes())}"
-    if id(value) not in seen:
-        seen[id(value)] = value, "itself"
-        parts = [_shown(part, seen) for part in _parts(value)]
-        parts = sorted(parts) if isinstance(value, set | frozenset) else parts
-        seen[id(value)] = value, _digest(repr(parts).encode())
-    return seen[id(value)][1]
+def _by_value(value: object) -> str:
+    """A digest of a value and of all that it refers to, but for the insides of libraries."""
+    import cloudpickle
+
+    digest, registered = hashlib.sha256(), []
+    # A pickle would give the first by its name alone, and the second with its line number.
+    wrappers = (type(functools.cache(len)), type(jax.jit(len)))
+
+    class Hasher(cloudpickle.Pickler):
+        """Its bytes are never loaded. They are alike in all processes, as a pickle's are not."""
+
+        def persistent_id(self, obj: object) -> object:
+            # Processes differ in which equal strings are one object, and in the order of sets.
+            if type(obj) is str:
+                return obj.encode(errors="surrogatepass")
+            if type(obj) is set or type(obj) is frozenset:
+                return sorted(map(_by_value, obj))
+            return None
+
+        def reducer_override(self, obj: object) -> object:  # pyright: ignore[reportIncompatibleMethodOverride]
+            if isinstance(obj, CodeType):
+                return tuple, (), _without_lines(obj)
+            if type(obj) in wrappers:
+                return tuple, (), vars(obj)["__wrapped__"]
+            if not isinstance(obj, FunctionType | type | ModuleType):
+                return NotImplemented
+            name = obj.__name__ if isinstance(obj, ModuleType) else str(obj.__module__)
+            if _is_installed(name):
+                package = sys.modules.get(name.partition(".")[0])
+                digest.update(str(getattr(package, "__version__", "")).encode())
+            elif not isinstance(obj, FunctionType):
+                members = {k: x for k, x in vars(obj).items() if k not in _INCIDENTAL}
+                if isinstance(obj, ModuleType):
+                    members = {k: x for k, x in members.items() if not k.startswith("__")}
+                return tuple, (), (obj.__name__, getattr(obj, "__bases__", ()), members)
+            elif name in sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
+                # A function that can be imported would otherwise be known by its name alone.
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                registered.append(sys.modules[name])
+            return super().reducer_override(obj)
+
+    try:
+        Hasher(SimpleNamespace(write=digest.update)).dump(value)
+    finally:
+        for module in registered:
+            cloudpickle.unregister_pickle_by_value(module)
+    return digest.hexdigest()[:32]
 
 
-def _parts(value: object) -> Iterator[object]:
-    if isinstance(value, tuple | list | set | frozenset | dict):
-        yield from value.items() if isinstance(value, dict) else value
-    elif isinstance(value, CodeType):
-        yield from (value.co_code, value.co_consts, value.co_names)
-    elif isinstance(value, functools.partial):
-        yield from (value.func, value.args, value.keywords)
-    elif isinstance(value, MethodType):
-        yield from (value.__func__, value.__self__)
-    elif isinstance(value, FunctionType) and _is_users(value.__code__.co_filename):
-        yield from (value.__code__, value.__defaults__, value.__kwdefaults__, *_named_by(value))
-    elif callable(value) and hasattr(value, "__name__"):
-        # A class, or a library's function, which may wrap one of the user's.
-        yield from (value.__name__, getattr(value, "__wrapped__", None))
+def _without_lines(code: CodeType) -> tuple[object, ...]:
+    """What a function does, so that comments and lines added above it change nothing."""
+    for step in dis.get_instructions(code):
+        if step.opname == "IMPORT_NAME" and not _is_installed(step.argval):
+            raise pickle.PicklingError("what it imports as it runs is out of a pickle's sight")
+    counts = (code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags)
+    names = (code.co_names, code.co_varnames, code.co_freevars)
+    return code.co_code, code.co_consts, code.co_exceptiontable, counts, names
+
+
+def _is_installed(module: str) -> bool:
+    """Whether it belongs to Python, to jaxrep or to an installed library, and not to the user."""
+    package = module.partition(".")[0]
+    if package in sys.modules:
+        spec = getattr(sys.modules[package], "__spec__", None)
     else:
-        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-        yield from (getattr(value, field.name, None) for field in fields)
-        yield vars(type(value)).get("__call__")
-
-
-def _named_by(function: FunctionType) -> Iterator[object]:
-    for cell in function.__closure__ or ():
-        # A cell is empty until its variable is assigned. A list is usually there to be filled.
-        with contextlib.suppress(ValueError):
-            if not isinstance(cell.cell_contents, list | set | dict):
-                yield cell.cell_contents
-    steps = list(_instructions(function.__code__))
-    attributes = [x.argval for x in steps if x.opname in ("LOAD_ATTR", "LOAD_METHOD")]
-    for held in (function.__globals__.get(x.argval) for x in steps if x.opname == "LOAD_GLOBAL"):
-        is_users = isinstance(held, ModuleType) and _is_users(vars(held).get("__file__"))
-        yield [vars(held).get(name) for name in attributes] if is_users else held
-
-
-def _is_users(file: str | None) -> bool:
-    return file is not None and not file.startswith(_LIBRARIES)
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _instructions(inner)
+        spec = importlib.util.find_spec(package)
+    if spec is None or package == "__main__":
+        return False
+    place = Path(spec.origin or next(iter(spec.submodule_search_locations or ()), ""))
+    if package in sys.stdlib_module_names:
+        return not spec.has_location or place.is_relative_to(sys.base_prefix)
+    return package == "jaxrep" or not {"site-packages", "dist-packages"}.isdisjoint(place.parts)

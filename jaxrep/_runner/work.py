@@ -1,7 +1,7 @@
 """What the runner needs to know of a job."""
 
 import abc
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +37,6 @@ class Found(NamedTuple):
     values: Arrays
     # Where there is no witness, this alone keeps the results of look-alike models apart.
     twin: int = 0
-    # False if today's random stream gives these items other runs.
-    replayable: bool = True
     # What else than an edit could make today's results differ.
     other_cause: str = ""
 
@@ -96,13 +94,13 @@ class Work(abc.ABC):
         self.record(items, values)
         return items
 
-    def code(self, item: int, size: int) -> list[Code]:
-        """The user's code that `compute` runs for this item's group, in batches of this size."""
+    def code(self, item: int) -> list[Code]:
+        """The user's code that `compute` runs for this item's group."""
         return []
 
-    def features(self, item: int) -> Iterable[Hashable]:
-        """A sample of some items has every feature that any of them has."""
-        return (item,)
+    def spot_checks(self, items: list[int]) -> list[int]:
+        """Those of some stored items to compute again, though their digests are today's."""
+        return []
 
     def agrees(self, new: Arrays, kept: Arrays, tolerance: float) -> bool:
         """Whether one item's results are the same, but for another processor's rounding."""
@@ -124,11 +122,10 @@ def have_collided(stored: np.ndarray, present: np.ndarray | int) -> np.ndarray:
     return (stored == 2) & (present == 3)
 
 
-def warn_if_collided(count: int, total: int, see: str = "") -> None:
+def warn_if_collided(count: int, total: int) -> None:
     if count:
         warn(
-            f"{count:,} of {total:,} runs were stored by jaxrep 0.2.0, whose random streams "
-            "collided for their model: events in neighbouring units of time shared draws, which "
-            f"may bias the results. They are kept as they were, unchecked{see}; for right values, "
-            "repeat the call with a new folder"
+            f"{count:,} of {total:,} runs were played again, and replace those that jaxrep 0.2.0 "
+            "stored. Its random streams collided for their model: events in neighbouring units of "
+            "time shared draws, which may have biased your earlier results"
         )

@@ -12,6 +12,8 @@ from .._device.backend import portable_jit, runs_on_cpu, standard_promotion
 from .._device.hints import cpu_options
 from .._device.sharding import shardable
 from .._device.tracing import is_under_transformation
+from .._engine.hook_digests import Kinds, with_digests
+from .._model.description import is_built_in
 from .._model.graph import Graph
 from .._model.model import Model
 from .._norms.norm import anonymous
@@ -21,9 +23,16 @@ from .vmap_rule import for_accelerator, for_cpu
 _Result = TypeVar("_Result")
 
 
-def unlabelled(model: Model) -> Model:
-    """The same process without users' names for norms and nodes, so that it shares one program."""
+def unlabelled(model: Model, known: Kinds | None = None) -> Model:
+    """The model as every compiled function must get it, since JAX picks a program by its structure.
+
+    Users' names for norms and nodes are dropped, so that they share one program. What their hooks
+    now compute is added, so that an edit gets another. Models that are prepared together can share
+    one empty `known`, and then each structure is traced once.
+    """
     fields = vars(model) | {"norm": anonymous(model.norm)}
+    if not all(map(is_built_in, model.mechanisms)):
+        fields["mechanisms"] = with_digests(model, {} if known is None else known)
     if model.graph is not None:
         fields["graph"] = Graph(model.graph.pairs)
     copy = object.__new__(Model)

@@ -2,16 +2,14 @@
 
 import dataclasses
 import difflib
-import functools
 import inspect
 from collections.abc import Iterator
 from types import CodeType
 
-from .._base.checks import warn
-from .mechanism import LATER_HOOKS, Mechanism
+from .mechanism import Mechanism
 from .needs import Needs
 
-_HOOKS = [name for name, x in vars(Mechanism).items() if name[0] != "_" and inspect.isfunction(x)]
+HOOKS = [name for name, x in vars(Mechanism).items() if name[0] != "_" and inspect.isfunction(x)]
 # Each takes what the mechanism before it left.
 _CHAINED = ("judge_as", "start", "meet", "regard", "intend", "act", "see", "believe", "approve")
 _CHAINED += ("judge", "share", "after_unit")
@@ -23,31 +21,11 @@ _IDLE = {"needs", "memory_rows"}
 
 
 def overrides(mechanism: Mechanism, hook: str) -> bool:
-    kind = type(mechanism)
-    is_own = any(hook in vars(parent) for parent in kind.__mro__ if parent is not Mechanism)
-    return is_own and (hook not in LATER_HOOKS or _is_meant_as_hook(kind, hook))
+    return any(hook in vars(x) for x in type(mechanism).__mro__ if x is not Mechanism)
 
 
 def order_matters(first: Mechanism, second: Mechanism) -> bool:
     return any(overrides(first, hook) and overrides(second, hook) for hook in _CHAINED)
-
-
-@functools.cache
-def _is_meant_as_hook(kind: type[Mechanism], hook: str) -> bool:
-    """A class from before that hook may have a field of its name, or a helper that it calls."""
-    method = getattr(kind, hook)
-    if hook in {field.name for field in dataclasses.fields(kind)} or not inspect.isfunction(method):
-        return False
-    own, usual = (list(inspect.signature(x).parameters) for x in (method, vars(Mechanism)[hook]))
-    # Rows have a `count` too, so that hook is known by what it returns.
-    is_helper = hook != "count" and _calls(kind, hook) and (own != usual or len(own) == 1)
-    if is_helper or len(own) != len(usual):
-        warn(
-            f"{kind.__name__}.{hook} is taken for a helper, so the results ignore it: the hook is "
-            f"{hook}({', '.join(usual)}). If it is a helper, begin its name with an underscore"
-        )
-        return False
-    return True
 
 
 def _calls(kind: type[Mechanism], method: str) -> bool:
@@ -58,8 +36,8 @@ def _calls(kind: type[Mechanism], method: str) -> bool:
         yield from (x for inner in code.co_consts if type(inner) is CodeType for x in names(inner))
 
     others = (getattr(kind, name, None) for name in dir(kind) if name != method)
-    functions = (inspect.unwrap(x) for x in others if inspect.isfunction(x))
-    return any(method in names(function.__code__) for function in functions)
+    functions = (inspect.unwrap(x) for x in others if callable(x))
+    return any(method in names(x.__code__) for x in functions if inspect.isfunction(x))
 
 
 def check_spelling(mechanism: Mechanism) -> None:
@@ -71,35 +49,37 @@ def check_spelling(mechanism: Mechanism) -> None:
             f"{kind.__name__}.excludes must be a tuple of names such as ('perception_error',), "
             f"got {excludes!r}"
         )
-    unused = [hook for hook in _HOOKS if not overrides(mechanism, hook)]
-    used = set(_HOOKS) - set(unused)
+    unused = [hook for hook in HOOKS if not overrides(mechanism, hook)]
+    used = set(HOOKS) - set(unused)
     for hook in used:
         if not callable(value := getattr(mechanism, hook)):
             raise TypeError(f"{kind.__name__}.{hook} must be a method, got {value!r}")
+        first, second, *_ = (parent for parent in kind.__mro__ if hook in vars(parent))
+        if first is Mechanism:
+            raise TypeError(
+                f"Mechanism.{hook} hides {second.__name__}.{hook}, so no step would call it: list "
+                f"{second.__name__} first among the parents of {kind.__name__}"
+            )
     for method in _other_methods(kind):
         meant = difflib.get_close_matches(method, unused, n=1, cutoff=0.8)
-        advice = f"did you mean {meant[0]}?" if meant else f"the hooks are {', '.join(_HOOKS)}."
-        message = (
-            f"{kind.__name__}.{method} is not a hook, so no step would call it: {advice} "
-            "If it is a helper, begin its name with an underscore"
-        )
-        is_called = _calls(kind, method)
-        if not used or (used <= _IDLE and not is_called) or (meant and meant[0] not in LATER_HOOKS):
-            raise TypeError(message)
         takes_a_view = {"step", "event"} & set(inspect.signature(getattr(kind, method)).parameters)
-        if (meant or takes_a_view) and not is_called:
-            warn(message)
+        if meant or not used or ((takes_a_view or used <= _IDLE) and not _calls(kind, method)):
+            advice = f"did you mean {meant[0]}?" if meant else f"the hooks are {', '.join(HOOKS)}."
+            raise TypeError(
+                f"{kind.__name__}.{method} is not a hook, so no step would call it: {advice} "
+                "If it is a helper, begin its name with an underscore"
+            )
     for declaration, hook in _USED_BY.items():
         if hook in unused and declaration not in unused:
             raise TypeError(f"{kind.__name__} has {declaration}, so it must override {hook}")
 
 
 def _other_methods(kind: type[Mechanism]) -> list[str]:
-    """The public methods that `Mechanism` does not have."""
+    """The public methods that `Mechanism` does not have, with any that a decorator wraps."""
     known = {*dir(Mechanism), *(field.name for field in dataclasses.fields(kind))}
     names = (name for name in dir(kind) if name[0] != "_" and name not in known)
-    return [name for name in names if inspect.isfunction(getattr(kind, name))]
+    return [name for name in names if inspect.isfunction(inspect.unwrap(getattr(kind, name)))]
 
 
 def needs_of(mechanism: Mechanism, method: str) -> Needs:
-    return getattr(mechanism, method)() if overrides(mechanism, method) else {}
+    return getattr(mechanism, method)()

@@ -14,15 +14,12 @@ from jaxtyping import Array, Int32
 from .._base.printing import as_call
 from .._base.types import ArrayLike, IntLike
 from .._device.tracing import is_traced
-from .._norms.norm import Norm
 from .needs import Needs
-from .parameters import Parameter, declared
+from .parameters import Parameter, Undeclared, declared
 from .row import Row, RowLike
 from .views import Change, Event, Meetings, Population, Record, Step
 
-_UNDECLARED = Parameter(per_group=True)
-#: Classes written for release 0.2.0 may use these names for something else.
-LATER_HOOKS = ("regard", "intend", "approve", "count", "transfers", "unit_needs")
+_UNDECLARED = Undeclared(per_group=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +78,8 @@ class Mechanism(eqx.Module):
     JAX, so they choose with `where` and not with `if`.
 
     Each field is a parameter. One declared with `parameter` has a range and help, and any other is
-    a real number. A field made with `equinox.field(static=True)` is left as it is.
+    a real number, or a pytree such as a neural network. A field made with
+    `equinox.field(static=True)` is left as it is.
 
     Attributes:
         excludes: The names of the mechanisms that this one contradicts, such as `"solitary"`. Their
@@ -99,11 +97,7 @@ class Mechanism(eqx.Module):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name, annotation in inspect.get_annotations(cls).items():
-            if name in LATER_HOOKS:
-                if name not in vars(cls):
-                    # The hook would otherwise pass for the field's default.
-                    setattr(cls, name, eqx.field())
-            elif name[0] != "_" and name in vars(Mechanism) and "ClassVar" not in str(annotation):
+            if name[0] != "_" and name in vars(Mechanism) and "ClassVar" not in str(annotation):
                 raise TypeError(
                     f"{cls.__name__} cannot have a field called {name}, which would hide "
                     f"Mechanism.{name}: rename it, or drop the annotation if it is no field"
@@ -111,10 +105,7 @@ class Mechanism(eqx.Module):
 
     def __check_init__(self) -> None:
         for field, declaration in parameters_of(type(self)).items():
-            name, given = label(type(self), field), getattr(self, field)
-            if declaration is _UNDECLARED:
-                _refuse_undeclared(name, given)
-            value = declaration.convert(name, given)
+            value = declaration.convert(label(type(self), field), getattr(self, field))
             # Equinox has frozen the module by now, and its converters do not know a field's name.
             object.__setattr__(self, field, value)
 
@@ -259,19 +250,6 @@ def parameters_of(kind: type[Mechanism]) -> Mapping[str, Parameter]:
         for field in dataclasses.fields(kind)
         if field.name in known or not field.metadata.get("static")
     }
-
-
-def _refuse_undeclared(name: str, value: object) -> None:
-    """Say how to declare a field whose value is clearly not a real number."""
-    if isinstance(value, Norm):
-        raise ValueError(f"{name} is a norm: declare it with mechanisms.norm_parameter(help=...)")
-    if isinstance(value, bool | str) or value is None or callable(value):
-        how = (
-            "mechanisms.flag(help=...)" if isinstance(value, bool) else "equinox.field(static=True)"
-        )
-        raise ValueError(
-            f"{name} is not declared, so it must be numeric, got {value!r}: declare it with {how}"
-        )
 
 
 def with_fields(template: Mechanism, changes: Mapping[str, object]) -> Mechanism:

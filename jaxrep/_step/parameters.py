@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Literal, TypeAlias, TypeVar, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._base.checks import as_array, as_float, as_size, check_range, refusing_derivatives, whole_or
 from .._device.tracing import is_traced
@@ -113,6 +114,76 @@ class Parameter:
     def field(self, default: object = dataclasses.MISSING) -> _Value:  # pyright: ignore[reportInvalidTypeVarUse]
         """A dataclass field that carries this declaration. It takes the type of its annotation."""
         return eqx.field(static=self.static, default=default, metadata={_DECLARATION: self})
+
+
+class Undeclared(Parameter):
+    """A field with no declaration: a real number, one for each group, or a pytree of arrays."""
+
+    def convert(self, name: str, value: object) -> PyTree:
+        if isinstance(value, Norm):
+            raise ValueError(
+                f"{name} is a norm: declare it with mechanisms.norm_parameter(help=...)"
+            )
+        if is_tree(value):
+            return jax.tree.map(lambda leaf: _as_leaf(name, leaf), value)
+        if isinstance(value, bool | str) or value is None or callable(value):
+            is_flag = isinstance(value, bool)
+            how = "mechanisms.flag(help=...)" if is_flag else "equinox.field(static=True)"
+            raise ValueError(
+                f"{name} is not declared, so it must be numeric, got {value!r}: declare it with "
+                + how
+            )
+        return super().convert(name, value)
+
+    def batch_shape(self, value: PyTree) -> tuple[int, ...]:
+        return () if is_tree(value) else super().batch_shape(value)
+
+    def check(self, name: str, value: PyTree, groups: int | None) -> None:
+        if not is_tree(value) and (shape := np.shape(value)) not in ((), (groups,)):
+            each = f", or one for each of the {groups} groups" if groups else ""
+            raise ValueError(
+                f"{name} must be one number{each}, got shape {shape}: declare an array with "
+                f"mechanisms.parameter(shape={shape}, help=...), or batch with jax.vmap"
+            )
+        for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(value)):
+            check_range(name, leaf, self.low, self.high)
+
+    def admits(self, value: PyTree) -> Bool[Array, ""]:
+        reals = filter(eqx.is_inexact_array, jax.tree.leaves(value))
+        return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in reals], bool))
+
+
+def is_tree(value: object) -> bool:
+    """Whether a field holds a pytree of the user's, and not numbers that make one array."""
+    if isinstance(value, Norm) or value is None:
+        return False
+    if type(value) in (list, tuple):
+        return any(is_tree(x) or (eqx.is_array(x) and x.ndim > 0) for x in cast(list, value))
+    return not jax.tree_util.all_leaves([value])
+
+
+@jax.tree_util.register_static
+class _StaticInt(int):
+    pass
+
+
+@jax.tree_util.register_static
+class _StaticStr(str):
+    pass
+
+
+def _as_leaf(name: str, leaf: object) -> PyTree:
+    """A network also holds functions, sizes and switches, which `jit` cannot take as leaves."""
+    if isinstance(leaf, int):
+        return _StaticInt(leaf)
+    if isinstance(leaf, str):
+        return _StaticStr(leaf)
+    if callable(leaf):
+        return jax.tree_util.Partial(leaf)
+    array = as_array(name, leaf)
+    if eqx.is_inexact_array(array):
+        check_range(name, array, -math.inf, math.inf)
+    return array
 
 
 def parameter(

@@ -1,6 +1,5 @@
 """A row of opinions that reads like a Boolean array and is packed underneath."""
 
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import NoReturn, TypeAlias
 
@@ -21,12 +20,9 @@ from .._base.bits import (
     words_for,
 )
 from .._base.types import ArrayLike, IntLike
-from .._device.programs import as_column
 from .._device.tracing import is_traced
 from .individuals import check_exist
 
-#: Set by `Row.unpack`, so that only the hooks that call it are searched for a slip with it.
-has_unpacked = ContextVar("has unpacked", default=False)
 ROW_ADVICE = "a row is packed: use row.count(), row[i], mechanisms.where or row.to_array()"
 
 
@@ -51,19 +47,13 @@ class Row:
     def of(flags: ArrayLike) -> "Row":
         """A row from a Boolean array of shape `(n,)`."""
         array = jnp.asarray(flags)
-        if array.dtype != bool or array.ndim not in (1, 2):
+        if array.dtype != bool or array.ndim != 1:
             raise TypeError(f"Row.of takes a Boolean array of shape (n,), got {kind_of(array)}")
-        return Row(pack(array.reshape(len(array), -1).T).T, len(array))
+        return row_of(pack(array), len(array))
 
     def to_array(self) -> Bool[Array, " n"]:
         """The row as a Boolean array of shape `(n,)`. Working on that is some 32 times as slow."""
         return unpack(words_of(self), self.n)
-
-    def unpack(self) -> Bool[Array, "n columns"]:
-        """The same as a column, of shape `(n, 1)`."""
-        has_unpacked.set(True)
-        flags = unpack(self._all_words.T, self.n).T
-        return as_column(flags[:, 0]) if flags.shape[1] == 1 else flags
 
     def count(self) -> Int32[Array, " columns"]:
         """The number of true entries."""

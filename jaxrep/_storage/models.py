@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import TypedDict
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,7 +21,7 @@ from .._step.mechanism import (
     parameters_of,
     with_fields,
 )
-from .._step.parameters import declared
+from .._step.parameters import declared, is_tree
 from .._step.unknown import Unknown
 
 
@@ -31,7 +32,7 @@ class _Entry(TypedDict):
     built_in: bool
     arrays: list[str]
     static: dict[str, Json]
-    # The static fields, such as functions, that `static` describes but cannot rebuild.
+    # The fields, such as functions and pytrees, that `static` describes but cannot rebuild.
     opaque: list[str]
     memory_rows: int
 
@@ -82,10 +83,19 @@ def _entry(mechanism: Mechanism) -> tuple[_Entry, Mapping[str, object]]:
         if isinstance(value, Norm):
             index = ... if batch_shape(value) else None
             values |= {f"{name}.{table}": x[index] for table, x in tables_of(value).items()}
+        elif is_tree(value):
+            # A pytree is kept as `FIELD-0`, `FIELD-1` and so on. Its structure is the user's code.
+            values |= {f"{name}-{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
+            entry["static"][name] = _shapes(value)
+            entry["opaque"].append(name)
         else:
             values[name] = value
     entry["arrays"] = list(values)
     return entry, values
+
+
+def _shapes(tree: object) -> str:
+    return f"a pytree of arrays with shapes {[np.shape(leaf) for leaf in jax.tree.leaves(tree)]}"
 
 
 def model_from_arrays(
@@ -138,8 +148,8 @@ def _mechanism(
     template = (built_in_mechanisms() if entry["built_in"] else offered).get(name)
     if template is None:
         return Unknown.named(name, json.dumps(entry), arrays)
-    values: dict[str, object] = {field: x for field, x in arrays.items() if "." not in field}
-    for field in {name.partition(".")[0] for name in arrays} - values.keys():
+    values: dict[str, object] = {field: x for field, x in arrays.items() if field.isidentifier()}
+    for field in {name.partition(".")[0] for name in arrays if "." in name}:
         norms = list(map(Norm, arrays[f"{field}.assess"], arrays[f"{field}.act"]))
         values[field] = norms if len(norms) > 1 else norms[0]
     kind = template if isinstance(template, type) else type(template)
@@ -152,10 +162,17 @@ def _mechanism(
     plain = {field: _as_tuples(value) for field, value in static.items() if field not in opaque}
     if not isinstance(template, type):
         for field in opaque:
-            if (given := plain_static(getattr(template, field))) != static[field]:
+            value = getattr(template, field)
+            given = plain_static(value) if field not in parameters_of(kind) else _shapes(value)
+            if given != static[field]:
                 raise ValueError(
                     f"the stored {label(kind, field)} is {static[field]}, but the {kind.__name__} "
                     f"in mechanisms has {given}"
+                )
+            if field in parameters_of(kind):
+                tree = jax.tree.structure(value)
+                plain[field] = tree.unflatten(
+                    arrays[f"{field}-{i}"] for i in range(tree.num_leaves)
                 )
         return with_fields(template, plain | values)
     if opaque:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import xarray
 
 Arrays: TypeAlias = dict[str, np.ndarray]
-#: The basis and the digest of each `Code` that some results came from.
+#: For each `Code` that some results came from, the releases and platform, and its digest.
 Witness: TypeAlias = tuple[tuple[str, str], ...]
 
 _SETTINGS, _PIECE, _CHECK = "settings.json", "piece-{}.nc", "check-{}.json"
@@ -167,4 +167,11 @@ class Store:
         write_atomically(self.folder / _name(_PIECE, content), content)
 
     def finish(self, dataset: "xarray.Dataset") -> None:
-        write_atomically(self.folder / f"{self.kind}.nc", encode(dataset))
+        path, content = self.folder / f"{self.kind}.nc", encode(dataset)
+        if path.is_file() and path.read_bytes() == content:
+            return
+        try:
+            write_atomically(path, content)
+        except OSError as error:
+            # The pieces hold every run, so nothing is lost. A finished store may be read-only.
+            warnings.warn(f"{error.strerror}; it does not hold this call's result", stacklevel=1)

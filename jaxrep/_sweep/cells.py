@@ -20,7 +20,7 @@ from .._model.model import SHORTHANDS, Argument, Model, group_count
 from .._norms.norm import Norm, NormLike, as_norm, batch_shape, given_name
 from .._simulation.launch import unlabelled
 from .._step.mechanism import label, parameters_of
-from .._step.parameters import Parameter, declared
+from .._step.parameters import Parameter, Undeclared, declared, is_tree
 from .._step.roster import as_mechanisms
 
 PARAMETERS = tuple(field.name for field in dataclasses.fields(Model))
@@ -96,7 +96,7 @@ def _axis_labels(name: str, values: list[Argument], declaration: Parameter | Non
         ]
     if name == "mechanisms":
         return _mechanism_labels(values)
-    if name in ("graph", "tags"):
+    if name in ("graph", "tags") or (isinstance(declaration, Undeclared) and is_tree(values[0])):
         return list(range(len(values)))
     if name == "n":
         return [as_size("n", value, 2) for value in values]
@@ -162,7 +162,8 @@ class Cells:
         keys = own_keys = cell_keys(root, descriptions, replicates)
         if shared_noise:
             keys = np.tile(cell_keys(root, [b"shared noise"], replicates), (len(models), 1))
-        bare = [jax.device_get(unlabelled(each)) for each in models]
+        known = {}
+        bare = [jax.device_get(unlabelled(each, known)) for each in models]
         models = jax.device_get(models)
         return Cells(models, bare, descriptions, replicates, keys, own_keys, shared_noise)
 

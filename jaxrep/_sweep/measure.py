@@ -46,8 +46,6 @@ class Calls(NamedTuple):
 
     play: Callable[..., PyTree]
     arguments: list[tuple[PyTree, ...]]
-    # What shapes the program besides the models.
-    layout: str
     # Whether there is one call, for a stack of runs.
     is_stacked: bool
 
@@ -63,13 +61,13 @@ class Calls(NamedTuple):
         most_units: int | None,
     ) -> "Calls":
         """For models without users' names."""
-        shared, chunk = (np.int32(time), np.int32(burn_in), start), f"chunk {most_units}"
+        shared = (np.int32(time), np.int32(burn_in), start)
         if stack is None:
             # One at a time, because a batched row update is a slow scatter.
             play = outermost(
                 play_run, True, False, series_length=None, schedule=None, most_units=most_units
             )
-            return Calls(play, [(*x, *shared) for x in zip(bare, keys, strict=True)], chunk, False)
+            return Calls(play, [(*x, *shared) for x in zip(bare, keys, strict=True)], False)
 
         # The last run is repeated, so that every batch has one shape.
         padded = np.minimum(np.arange(stack.size), len(bare) - 1)
@@ -81,7 +79,7 @@ class Calls(NamedTuple):
         ]
         options = {"platform": default_device().platform, "stack": stack, "most_units": most_units}
         play = outermost(_play_stack, runs_on_cpu(), False, **options)
-        return Calls(play, [(*structure.unflatten(leaves), *shared)], f"{chunk}, {stack}", True)
+        return Calls(play, [(*structure.unflatten(leaves), *shared)], True)
 
 
 def measure(models: Sequence[Model], calls: Calls, record: Record | None) -> Arrays:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection, Iterable, Mapping
-from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,6 +12,7 @@ from .._model.description import Json, describe
 from .._model.model import Model, group_count
 from .._norms.norm import TABLES, Norm, batch_shape, given_name
 from .._runner.padding import joined
+from .._runner.witness import releases
 from .._storage.store import Arrays
 from .cells import Cells, Labels, norm_label
 from .measure import RECORDED, check_alike, recorded_in
@@ -144,5 +144,5 @@ def provenance(key_words: np.ndarray) -> dict[str, object]:
     return {
         "seed": np.uint64(words[0] << 32 | words[1]) if len(words) == 2 else json.dumps(words),
         "backend": jax.default_backend(),
-        **{f"{package}_version": version(package) for package in ("jaxrep", "jax", "jaxlib")},
+        **{f"{package}_version": version for package, version in releases().items()},
     }

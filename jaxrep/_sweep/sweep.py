@@ -23,7 +23,7 @@ from .._model.model import Argument, Model, check_model
 from .._random.stream import key_words
 from .._runner.hosts import failing_together, shared_from
 from .._runner.runner import run, write_to
-from .._runner.work import have_collided, warn_if_collided
+from .._runner.work import warn_if_collided
 from .._runner.workers import default_memory
 from .._simulation.arguments import as_times
 from .._simulation.run import State
@@ -51,7 +51,7 @@ def sweep(
     over: Mapping[str, Iterable[Argument]],
     replicates: IntLike = 1,
     time: IntLike,
-    burn_in: IntLike = 0,
+    burn_in: IntLike | None = None,
     out: PathLike | None = None,
     memory: RealLike | None = None,
     progress: bool = True,
@@ -71,7 +71,8 @@ def sweep(
             parameter, such as `"gossip.rate"`.
         replicates: Independent runs of each combination.
         time: The length of each run.
-        burn_in: The first units of each run, which are not counted.
+        burn_in: The first units of each run, which are not counted. By default there are none.
+            Runs that have not settled give a warning, unless you ask for the transient with 0.
         out: A folder for finished work. The same call resumes from it, and one with any other
             `over` or `replicates` reuses the cells that are there.
         memory: The working memory of each accelerator, or of the host, in bytes. By default three
@@ -88,7 +89,6 @@ def sweep(
         An `xarray.Dataset` with `histogram`, `cooperation`, `mean_goodness`, all that
         mechanisms count, and these by group and by tag. Each average has its `_stderr`. Each
         cell also has `settled`, its `key`, and the version of the random `stream` that it used.
-        If a store holds cells whose random draws collided, `collided` marks them.
     """
     # Hosts may differ in memory, so one may refuse what another accepts.
     with failing_together():
@@ -101,7 +101,8 @@ def sweep(
             raise ValueError(f"record must be a function of a Run, got {record!r}")
         shared_noise = bool(Parameter(kind="flag").convert("shared_noise", shared_noise))
         words = np.asarray(words)
-        time, burn_in = (int(value) for value in as_times(time, burn_in))
+        is_left_out = burn_in is None
+        time, burn_in = map(int, as_times(time, 0 if burn_in is None else burn_in))
         replicates = as_size("replicates", replicates, 1)
         memory = default_memory() if memory is None else memory
         memory = float(as_amount("memory, in bytes,", memory)[0])
@@ -142,17 +143,18 @@ def sweep(
     attributes |= {"shared_noise": "true"} if shared_noise else {}
     attributes |= given_names(axes.get("norm", []))
     dataset = work.results.dataset(json.loads(shared["labels"].item()), attributes)
-    stream = dataset["stream"]
-    collided = have_collided(stream.values, work.streams.reshape(stream.shape))
-    if collided.any() and "collided" not in dataset:
-        dataset["collided"] = stream.dims, collided
     write_to(store, partial(Store.finish, dataset=dataset))
 
-    warn_if_collided(int(collided.sum()), collided.size, ", and the variable collided marks them")
+    warn_if_collided(int(work.collided.sum()), work.collided.size)
     # Runs from stream 1 were stored without errors, so nothing is known of their settling.
-    valid, settled = dataset["mean_goodness"].notnull(), dataset["settled"] | (stream == 1)
-    counted, also = "the sweep's {:,} runs", ", and see the variable settled"
-    warn_of_doubts(valid.values, settled.values, burn_in, counted=counted, also=also)
+    settled = dataset["settled"] | (dataset["stream"] == 1)
+    warn_of_doubts(
+        dataset["mean_goodness"].notnull().values,
+        settled.values,
+        1 if is_left_out else burn_in,
+        counted="the sweep's {:,} runs",
+        also=", and see the variable settled",
+    )
     return dataset
 
 

@@ -4,7 +4,7 @@ import collections
 import hashlib
 import json
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
 import jax
@@ -18,8 +18,8 @@ from .._engine.tiles import evenly, takes_lanes
 from .._errors.ratios import BY_GROUP
 from .._model.description import Json
 from .._model.model import Model
-from .._runner.witness import Code, function_code, hooks_code
-from .._runner.work import Found, Group, Work
+from .._runner.witness import Code, hooks_code, record_code
+from .._runner.work import Found, Group, Work, have_collided
 from .._simulation.size import check_size, working_bytes
 from .._simulation.start import Start
 from .._storage.store import Arrays, Piece, Store
@@ -57,6 +57,8 @@ class Sweep(Work):
         streams = np.array([stream_version(model) for model in cells.models], np.int32)
         #: For each cell, the random stream that it would be played with now.
         self.streams = streams.repeat(cells.replicates)
+        #: The cells that are played again, because the draws of their stored runs collided.
+        self.collided = np.zeros(len(self.ids), bool)
         self._groups, self._varying = [], []
         self._group_of = np.zeros(len(self.ids), int)
         for example, items in cells.groups():
@@ -121,15 +123,28 @@ class Sweep(Work):
     def record(self, items: np.ndarray, values: Arrays) -> None:
         self.results.record(items, values)
 
-    def code(self, item: int, size: int) -> list[Code]:
-        play, (arguments,), layout, _ = self._calls(np.array([item]), size)
-        mechanisms = self.cells.models[item // self.cells.replicates].mechanisms
-        recording = [] if self.function is None else [function_code("record", self.function)]
-        return hooks_code(mechanisms, play, arguments, layout) + recording
+    def restore(self, items: np.ndarray, values: Arrays) -> np.ndarray:
+        self.collided[items] = False
+        return super().restore(items, values)
 
-    def features(self, item: int) -> Iterable[Hashable]:
-        shape = [len(axis) for axis in self.labels.values()]
-        return enumerate(np.unravel_index(item // self.cells.replicates, shape or [1]))
+    def code(self, item: int) -> list[Code]:
+        place = item // self.cells.replicates
+        codes = hooks_code(self.cells.bare[place].mechanisms)
+        if self.function is not None:
+            codes.append(record_code(self.function, self.cells.models[place].mechanisms))
+        return codes
+
+    def spot_checks(self, items: list[int]) -> list[int]:
+        """One for each value of each axis, since no digest covers a file that `record` reads."""
+        if self.function is None:
+            return []
+        shape, chosen, covered = [len(axis) for axis in self.labels.values()] or [1], [], set()
+        for item in items:
+            values = set(enumerate(np.unravel_index(item // self.cells.replicates, shape)))
+            if not values <= covered:
+                chosen.append(item)
+                covered |= values
+        return chosen
 
     def agrees(self, new: Arrays, kept: Arrays, tolerance: float) -> bool:
         def is_compared(name: str) -> bool:
@@ -166,9 +181,9 @@ class Sweep(Work):
             for twin in range(twins if piece.version == 2 else 1):
                 found = _matched(piece, by_id if piece.version > 2 else by_key, twin)
                 is_related |= len(found.items) > 0
-                same_stream = found.values["stream"] == self.streams[found.items]
-                yield found.only(same_stream)
-                yield found.only(~same_stream)._replace(replayable=False)
+                collided = have_collided(found.values["stream"], self.streams[found.items])
+                self.collided[found.items[collided]] = True
+                yield found.only(~collided)
         if not is_related:
             store.refuse(_difference(fixed, first.get("fixed")))
 

@@ -116,35 +116,12 @@ def test_events_share_a_draw_and_a_coin_can_have_the_models_rate():
     assert runs.memory.shape == (50, 1, 40, 40) and agrees(runs.memory.mean((1, 2, 3)), 0.1)
 
 
-class Older(Mechanism):
-    """It has fields and helpers under names that have since become hooks."""
-
-    count: int = eqx.field(static=True)
-    regard: float
-
-    def needs(self):
-        return {"coins": M.Coins(self.regard)}
-
-    def approve(self, approves, coins, enough):
-        return approves | (coins & enough)
-
-    def judge(self, step, approves):
-        return self.approve(approves, step.drawn["coins"], approves.count() >= self.count)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Older.approve is taken for a helper")
-def test_a_class_from_before_the_later_hooks_plays_as_it_did():
-    run = simulate(PLAIN.replace(mechanisms=Older(2, 0.5)), KEY, **TIMES)
-    # From jaxrep 0.2.0.
-    assert run.state.packed[:, 0].tolist() == [63, 47, 2, 16, 61, 47] and not run.counted
-
-
 @pytest.mark.parametrize(
     ("counts", "transfers", "message"),
     [
         ({"a b": True}, {}, "names like those of Python"),
         ({"a": 0.5}, {}, "Slip.count"),
+        (True, {}, "Slip.count must return a dict"),
         ({"a": True}, {"b": M.Transfer(1)}, "slip.b, which the hook count does not return"),
         ({"a": True}, {"a": 1.0}, "Transfer"),
     ],

@@ -67,7 +67,7 @@ class Unpacking(Mechanism):
     operations: Callable = eqx.field(static=True)
 
     def believe(self, step, recipient_is_good):
-        flags = self.operations(jnp, recipient_is_good.unpack())
+        flags = self.operations(jnp, recipient_is_good.to_array()[:, None])[:, 0]
         return M.Row.of(lax.cond(step.donor % 2 == 0, lambda: flags, lambda: ~flags))
 
     def judge(self, step, approves):
@@ -239,23 +239,6 @@ def test_naming_someone_who_does_not_exist_gives_nan(route, quick_compile):
         assert np.isnan([played(**{name: 1}), played(**{name: -1})]).all(), name
 
 
-@pytest.mark.filterwarnings("error::jaxrep.AccuracyWarning")
-def test_a_draw_that_would_be_frozen_is_noticed():
-    class Capricious(Mechanism):
-        draw: Callable = eqx.field(static=True)
-
-        def judge(self, step, approves):
-            return approves | (self.draw() < 0.3)
-
-    def trace(draw):
-        model = Model("SJ", n=5, e1=0.1, e2=0.1, mechanisms=Capricious(draw))
-        jax.eval_shape(lambda key: jaxrep.simulate(model, key, time=5).cooperation, KEY)
-
-    trace(lambda: 0.5)
-    with pytest.warns(jaxrep.AccuracyWarning, match="every step would get that same draw"):
-        trace(lambda: np.random.rand())
-
-
 def with_hook(hook, function):
     kind = type(Mechanism)("Mine", (Mechanism,), {hook: lambda self, *given: function(*given)})
     return Model(["SJ", "SS"], counts=[2, 3], n=5, e1=0.1, e2=0.1, mechanisms=kind())
@@ -263,48 +246,6 @@ def with_hook(hook, function):
 
 def traced(model):
     return jax.eval_shape(lambda key: jaxrep.simulate(model, key, time=5).cooperation, KEY)
-
-
-@pytest.mark.parametrize(
-    ("hook", "function"),
-    [
-        ("start", lambda _, opinions: opinions | (np.random.rand() < 0.3)),
-        ("judge_as", lambda groups: groups * np.random.randint(2)),
-    ],
-)
-def test_a_frozen_draw_is_noticed_before_the_first_step_too(hook, function):
-    with pytest.warns(jaxrep.AccuracyWarning, match=f"Mine.{hook} seems to draw"):
-        traced(with_hook(hook, function))
-
-
-def own_group(step):
-    return step.groups == step.groups[step.donor]
-
-
-@pytest.mark.parametrize(
-    "count",
-    [
-        lambda step, good: (good.unpack() & own_group(step)).sum(),
-        lambda step, good: (np.arange(5.0) * ~good.unpack()).sum(axis=0).max(),
-        lambda step, good: jnp.where(own_group(step), good.unpack(), False).sum(),
-        lambda step, good: lax.cond(
-            step.donor > 1, lambda x: (x * step.groups).sum(), lambda _: 0, good.unpack()
-        ),
-    ],
-)
-def test_a_column_that_broadcasts_against_a_vector_is_refused(count):
-    with pytest.raises(ValueError, match=r"Mine.believe .* 5 by 5 .* row.to_array\(\)"):
-        traced(with_hook("believe", lambda step, good: count(step, good) > 1))
-
-
-def test_tables_that_are_meant_are_allowed():
-    def believe(step, good):
-        flags, alike = good.unpack(), step.groups[:, None] == step.groups
-        meant = (flags & alike) ^ (flags == flags.T) ^ (own_group(step)[None, :] & flags)
-        plain = good.to_array() & own_group(step)
-        return M.Row.of((meant.sum(axis=0) > 1) ^ plain ^ (flags & good[0])[:, 0])
-
-    assert traced(with_hook("believe", believe)).shape == ()
 
 
 @pytest.mark.parametrize(

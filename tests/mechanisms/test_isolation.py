@@ -26,9 +26,9 @@ def random_number(choose, view, rows, depth):
     forms = [
         lambda: row.count()[0],
         lambda: row.count().sum(),
-        lambda: row.unpack().sum(),
-        lambda: (row.unpack().mean() * 5).astype(int),
-        lambda: jnp.argmax(row.unpack()),
+        lambda: row.to_array().sum(),
+        lambda: (row.to_array().mean() * 5).astype(int),
+        lambda: jnp.argmax(row.to_array()),
         lambda: (row.to_array() * jnp.arange(view.n)).max(),
         lambda: (row.to_array() & (view.groups == 0)).sum(),
     ]
@@ -49,14 +49,14 @@ def random_row(choose, view, rows, depth):
     forms = [
         lambda: ~row() & row(),
         lambda: row() | row()[number()],
-        lambda: row() == (row().unpack().mean() > 0.5),
-        lambda: M.where(row(), row(), row().unpack().any()),
+        lambda: row() == (row().to_array().mean() > 0.5),
+        lambda: M.where(row(), row(), row().to_array().any()),
         lambda: row() ^ view.only(number()),
         lambda: row() != view.first(number()),
         lambda: view.opinions_of(number()),
         lambda: view.memory_of(number())[0],
-        lambda: M.Row.of(jnp.roll(row().unpack(), 1)),
-        lambda: M.Row.of(jnp.sort(row().unpack(), axis=None)),
+        lambda: M.Row.of(jnp.roll(row().to_array(), 1)),
+        lambda: M.Row.of(jnp.sort(row().to_array(), axis=None)),
         lambda: M.Row.of(jnp.cumsum(row().to_array()) % 2 == 1),
     ]
     return choose(forms)()
@@ -100,7 +100,7 @@ class Arbitrary(Mechanism):
 
 class Majority(Mechanism):
     def believe(self, step, good):
-        return good.unpack().mean() > 0.5
+        return good.to_array().mean() > 0.5
 
 
 def assert_as_alone(result, model):

@@ -104,7 +104,7 @@ def test_theory_refuses_what_it_does_not_describe(mechanism):
 
 
 @pytest.mark.slow
-def test_an_undeclared_field_is_traced_and_compiles_nothing(quick_compile):
+def test_an_undeclared_field_is_traced_and_compiles_nothing(quick_compile, compilations):
     traced = []
 
     class Watched(Kinder):
@@ -118,9 +118,9 @@ def test_an_undeclared_field_is_traced_and_compiles_nothing(quick_compile):
 
     assert goodness(0, 1) == 1
     assert isinstance(traced[0], jax.core.Tracer)
-    traced.clear()
+    compilations.clear()
     goodness(0.5, 0.25)
-    assert not traced
+    assert not compilations
 
 
 @pytest.mark.slow
@@ -175,6 +175,11 @@ def identity(self, step, row):
         ({"see": identity, "observe": identity}, "did you mean observers"),
         ({"assess": identity}, "Mine.assess is not a hook.* the hooks are .*judge"),
         ({"assess": identity, "needs": lambda self: {}}, "Mine.assess is not a hook"),
+        ({"beleive": eqx.filter_jit(identity), "see": identity}, "did you mean believe"),
+        ({"intends": identity, "see": lambda self, step, _: step.intends}, "did you mean intend"),
+        ({"count": identity, "transfers": {"x": M.Transfer(10)}}, "transfers must be a method"),
+        ({"count": identity, "transfers": property(lambda _: {})}, "transfers must be a method"),
+        ({"__annotations__": {"regard": float}}, "Mine cannot have a field called regard"),
         ({"memory_rows": 1}, "Mine.memory_rows must be a method, got 1"),
         ({"events": lambda self, n: 3}, "Mine has events, so it must override after_unit"),
         ({"meeting_needs": lambda self: {}}, "must override meet"),
@@ -197,7 +202,7 @@ def test_a_newcomers_mistakes_are_explained(members, message, ill_typed):
         BASE.replace(mechanisms=type(Mechanism)("Mine", (Mechanism,), dict(members))())
 
 
-def test_a_method_that_takes_a_step_and_is_never_called_is_reported():
+def test_a_method_that_takes_a_step_and_is_never_called_is_refused():
     class Mine(Mechanism):
         def see(self, step, helped):
             return self.doubted(step) & helped
@@ -210,7 +215,7 @@ def test_a_method_that_takes_a_step_and_is_never_called_is_reported():
 
     with warnings.catch_warnings(action="error"):
         BASE.replace(mechanisms=Mine())
-    with pytest.warns(jaxrep.AccuracyWarning, match="More.assess is not a hook"):
+    with pytest.raises(TypeError, match=r"More.assess is not a hook"):
         BASE.replace(mechanisms=type(Mechanism)("More", (Mine,), {"assess": identity})())
 
 
@@ -251,3 +256,13 @@ def test_the_manuals_three_reputations_have_the_shares_of_their_equation():
     for name, share in zip(["three.bad", "three.neutral", "three.good"], shares, strict=True):
         # The equation holds for infinite n.
         assert abs(run.counted[name] - share) < 4 * run.stderr[name] + 2 / model.n
+
+
+def test_a_hook_that_the_order_of_parents_would_hide_is_refused():
+    class Kind:
+        def judge(self, step, approves):
+            return True
+
+    with pytest.raises(TypeError, match="list Kind first among the parents of Mine"):
+        BASE.replace(mechanisms=type(Mechanism)("Mine", (Mechanism, Kind), {})())
+    assert BASE.replace(mechanisms=type(Mechanism)("Mine", (Kind, Mechanism), {})()).mechanisms

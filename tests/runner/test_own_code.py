@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from stored import make_half_finished as half
+from stored import make_release_3 as release_3
 from stored.make_half_finished import MAJORITY, MINORITY, Follow
 from sweep_worker import contents
 
@@ -115,31 +116,35 @@ def test_a_harmless_edit_is_checked_in_full_and_once(tmp_path, played):
     assert pieces(tmp_path) == before
 
 
-def test_another_release_is_checked_by_a_sample_and_once(tmp_path, monkeypatch, played):
-    over = {"e2": np.linspace(0.01, 0.4, 40)} | half.NORMS
-    half.sweep(tmp_path, half.model(MAJORITY), over)
-    monkeypatch.setattr("jaxrep._runner.witness.version", lambda _: "99")
-    with pytest.raises(ValueError, match=REFUSAL):
-        half.sweep(tmp_path, half.model(AT_LEAST_HALF), over)
-    played.clear()
-    for _ in range(2):
-        half.sweep(tmp_path, half.model(MAJORITY), over)
-    rates, norms, _ = np.unravel_index(played, (40, 2, 2))
-    assert len(set(rates)) == 40 and len(set(norms)) == 2 and len(played) < 60
+def test_an_upgrade_replays_nothing_unless_the_code_changed_too(tmp_path, monkeypatch, played):
+    half.sweep(tmp_path, half.model(MAJORITY), half.NORMS, 25)
+    monkeypatch.setattr(jaxrep, "__version__", "99")
+    for mechanism, runs in [(MAJORITY, 0), (REWRITTEN, 50), (REWRITTEN, 0)]:
+        played.clear()
+        half.sweep(tmp_path, half.model(mechanism), half.NORMS, 25)
+        assert len(played) == runs
 
 
-def test_a_trace_from_before_an_edit_vouches_for_what_it_computes(tmp_path):
+def test_a_store_is_refused_once_a_closure_has_changed(tmp_path):
     limit = [3]
-
-    def mechanism():
-        return Follow(0.9, lambda count, n: count > limit[0])
-
-    stale = mechanism()
-    over_mechanisms(None, stale)
+    mechanism = Follow(0.9, lambda count, n: count > limit[0])
+    over_mechanisms(tmp_path, mechanism)
     limit[0] = 5
-    over_mechanisms(tmp_path, stale)
     with pytest.raises(ValueError, match=REFUSAL):
-        over_mechanisms(tmp_path, mechanism())
+        over_mechanisms(tmp_path, mechanism)
+
+
+def test_a_hook_that_calls_back_is_played_again_in_full(tmp_path, played):
+    def rule(count, n):
+        shape = jax.ShapeDtypeStruct(count.shape, bool)
+        return jax.pure_callback(lambda x: 2 * np.asarray(x) > n, shape, count)
+
+    for _ in range(2):
+        played.clear()
+        jaxrep.sweep(
+            half.model(Follow(0.9, rule)), half.KEY, over={}, replicates=40, time=1, out=tmp_path
+        )
+        assert len(played) == 40
 
 
 def interrupt_after(patch, writes, note=lambda: None):
@@ -252,7 +257,7 @@ def test_a_half_finished_sweep_resumes(tmp_path, release, name):
     data = half.sweep(store, **half.SWEEPS[name])
     assert_same_sweep(data, xr.load_dataset(STORED / "half-0.2" / f"{name}-finished.nc"))
     stored = [xr.load_dataset(piece).sizes["cell"] for piece in store.glob("piece-*")]
-    assert sum(stored) == data.cooperation.size and "collided" not in data
+    assert sum(stored) == data.cooperation.size
 
 
 @pytest.mark.parametrize("axis", [[MINORITY, MAJORITY], [MINORITY], [MAJORITY]])
@@ -287,7 +292,7 @@ def test_a_half_finished_fixation_resumes(tmp_path, monkeypatch, played, release
 def test_an_old_store_refuses_an_edit_and_is_left_alone(tmp_path):
     for name, call, edited, message in [
         ("sweep-own", half.sweep, MINORITY, REFUSAL),
-        ("fixation-own", half.fixation, AT_LEAST_HALF, f"{REFUSAL}.* unpack"),
+        ("fixation-own", half.fixation, AT_LEAST_HALF, f"{REFUSAL}.* unpacked"),
     ]:
         store = copied(name, tmp_path)
         with pytest.raises(ValueError, match=message):
@@ -295,34 +300,72 @@ def test_an_old_store_refuses_an_edit_and_is_left_alone(tmp_path):
         assert contents(store) == contents(STORED / "half-0.2" / name)
 
 
+@pytest.mark.parametrize("release", ["half-0.2", "half-0.3"])
 @pytest.mark.parametrize("name", half.RUNS)
-def test_a_saved_run_goes_on(name):
+def test_a_saved_run_goes_on(release, name):
     mechanisms = half.RUNS[name].mechanisms
-    first = jaxrep.load_run(STORED / "half-0.2" / f"{name}.nc", mechanisms=mechanisms)
-    expected = np.load(STORED / "half-0.2" / f"{name}-finished.npz")
+    first = jaxrep.load_run(STORED / release / f"{name}.nc", mechanisms=mechanisms)
+    expected = np.load(STORED / release / f"{name}-finished.npz")
     for field, value in half.finished(first).items():
         np.testing.assert_allclose(value, expected[field], rtol=1e-6, err_msg=field)
 
 
-def test_cells_whose_draws_collided_are_kept_and_marked(tmp_path, played):
+def test_cells_whose_draws_collided_are_played_again(tmp_path, played):
     store, call = copied("sweep-crowd", tmp_path), half.SWEEPS["sweep-crowd"]
-    for _ in range(2):
-        with pytest.warns(jaxrep.AccuracyWarning, match="2 of 4 runs .* collided.* new folder"):
-            data = half.sweep(store, **call)
-    assert sorted(played) == [1, 3]
-    assert (data.collided == [True, False]).all() and (data.stream == [2, 3]).all()
-    xr.testing.assert_identical(xr.load_dataset(store / "sweep.nc"), data)
-    old = xr.load_dataset(STORED / "half-0.2" / "sweep-crowd-finished.nc")
-    assert_same_sweep(data.sel(replicate=0), old.sel(replicate=0))
-    assert_same_sweep(data.sel(replicate=1), half.sweep(None, **call).sel(replicate=1))
+    with pytest.warns(jaxrep.AccuracyWarning, match="2 of 4 runs were played again.* collided"):
+        data = half.sweep(store, **call)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*collided")
+        xr.testing.assert_identical(half.sweep(store, **call), data)
+    assert sorted(played) == [0, 1, 2, 3]
+    assert pieces(STORED / "half-0.2" / "sweep-crowd").items() <= pieces(store).items()
+    xr.testing.assert_identical(data, half.sweep(None, **call))
 
 
-def test_a_fixation_says_that_stored_draws_collided(tmp_path, played):
-    store = copied("fixation-crowd", tmp_path)
-    for _ in range(2):
-        with pytest.warns(jaxrep.AccuracyWarning, match="12 of 21 runs .* collided"):
-            half.fixation(store, **half.FIXATIONS["fixation-crowd"])
-    assert len(played) == 9
+def test_a_fixation_plays_again_the_runs_whose_draws_collided(tmp_path, played):
+    store, call = copied("fixation-crowd", tmp_path), half.FIXATIONS["fixation-crowd"]
+    with pytest.warns(jaxrep.AccuracyWarning, match="12 of 21 runs were played again"):
+        result = half.fixation(store, **call)
+    played.clear()
+    assert_same_fixation(half.fixation(store, **call), fields(result))
+    assert not played
+    assert_same_fixation(result, fields(half.fixation(None, **call)))
+
+
+@pytest.mark.parametrize("name", release_3.SWEEPS)
+def test_a_half_finished_sweep_of_release_3_resumes(tmp_path, name):
+    store = copied(name, tmp_path, "half-0.3")
+    data = release_3.sweep(store, **release_3.SWEEPS[name])
+    old = xr.load_dataset(STORED / "half-0.3" / f"{name}-finished.nc")
+    assert set(data) == set(old)
+    xr.testing.assert_allclose(data, old, rtol=1e-5)
+    xr.testing.assert_equal(data[["histogram", "key"]], old[["histogram", "key"]])
+    assert sum(xr.load_dataset(x).sizes["cell"] for x in store.glob("piece-*")) == data.settled.size
+
+
+@pytest.mark.parametrize("name", ["sweep-record", "sweep-own-record"])
+@pytest.mark.parametrize("was_resumed", [False, True])
+def test_release_3s_records_are_not_served_for_another_limit(
+    tmp_path, monkeypatch, name, was_resumed
+):
+    store = copied(name, tmp_path, "half-0.3")
+    if was_resumed:
+        release_3.sweep(store, **release_3.SWEEPS[name])
+    before = contents(store)
+    monkeypatch.setattr(release_3.CONFIG, "limit", 0.55)
+    with pytest.raises(ValueError, match=r"now gives other results: .*record"):
+        release_3.sweep(store, **release_3.SWEEPS[name])
+    assert contents(store) == before
+
+
+@pytest.mark.parametrize("name", release_3.FIXATIONS)
+def test_a_half_finished_fixation_of_release_3_resumes(tmp_path, name):
+    store = copied(name, tmp_path, "half-0.3")
+    result = half.fixation(store, **release_3.FIXATIONS[name])
+    assert_same_fixation(result, np.load(STORED / "half-0.3" / f"{name}-finished.npz"))
+    assert (
+        sum(xr.load_dataset(x).sizes["cell"] for x in store.glob("piece-*")) == result._plan.items
+    )
 
 
 class AsksAround(jaxrep.Mechanism):

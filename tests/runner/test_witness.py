@@ -1,38 +1,71 @@
 """What the digests of users' code notice, and what they overlook."""
 
+import importlib
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 import pytest
 from stored import make_half_finished as half
+from sweep_worker import recording
 
-from jaxrep._runner.witness import Replay, function_code, hooks_code
+from jaxrep._runner.witness import record_code
 
 RECORD = """
-import dataclasses, functools
+import dataclasses, enum, functools, threading, types
+import jax
+import numpy as np
+import settings_of_mine
+from settings_of_mine import weighted
 LIMITS = {"low": 0.1}
+CONFIG = types.SimpleNamespace(limit=0.8)
 @dataclasses.dataclass(frozen=True)
 class Game:
     cost: float
+    bonus = 11
+    def worth(self):
+        return self.bonus - self.cost
+class Mode(enum.Enum):
+    STRICT = 12
+@functools.cache
 def helper(x, power=2):
     return x ** power if x in {"a", "b", "c"} else helper(x - 1)
-def make(scale, game, calls):
+@jax.jit
+def compiled(x):
+    return x * 13
+def make(scale, game, weights):
     def record(run, shift):
-        calls.append(run)  # a note
-        return scale * helper(run.cooperation) - game.cost + shift > LIMITS["low"]
+        import math  # a note
+        found = scale * helper(run.cooperation) - game.worth() + shift > LIMITS["low"]
+        more = weighted(compiled(np.mean(weights))) * settings_of_mine.SCALE
+        return found, CONFIG.limit, Mode.STRICT.value, more
     return record
-record = functools.partial(make(3, Game(1.5), []), shift=7)
+record = functools.partial(make(3, Game(1.5), [np.float32([14])]), shift=7)
+"""
+MODULE = """
+SCALE = 15
+def weighted(x):
+    return 16 * x
 """
 
 
-def digest_of(source):
-    exec(source, names := {"__name__": __name__})
-    return function_code("record", names["record"]).digest
+@pytest.fixture
+def digest_of(tmp_path, monkeypatch):
+    """The digest of `record` after an edit, as a new process would import it."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def digest(old="", new=""):
+        for name, source in {"settings_of_mine": MODULE, "study_of_mine": RECORD}.items():
+            (tmp_path / f"{name}.py").write_text(source.replace(old, new))
+        importlib.invalidate_caches()
+        try:
+            return record_code(importlib.import_module("study_of_mine").record, []).digest
+        finally:
+            del sys.modules["settings_of_mine"], sys.modules["study_of_mine"]
+
+    return digest
 
 
 @pytest.mark.parametrize(
@@ -40,55 +73,40 @@ def digest_of(source):
     [
         (" > ", " >= ", True),
         ("0.1", "0.2", True),
+        ("0.8", "0.85", True),
         ("power=2", "power=3", True),
         ("x - 1", "x - 2", True),
         ("make(3", "make(4", True),
         ("1.5", "2.5", True),
+        ("bonus - ", "bonus + ", True),
+        *((str(number), "99", True) for number in range(11, 17)),
         ("shift=7", "shift=8", True),
         ("run.cooperation", "run.balance", True),
         ("# a note", "# another\n\n", False),
-        ("run", "result", False),
-        ("[]", "[1]", False),
         ("LIMITS =", "cooperation = 1\nLIMITS =", False),
     ],
 )
-def test_the_digest_of_a_function(old, new, matters):
-    assert (digest_of(RECORD.replace(old, new)) != digest_of(RECORD)) == matters
+def test_the_digest_of_a_function(digest_of, old, new, matters):
+    before, after = digest_of(), digest_of(old, new)
+    assert before and after and (before != after) == matters
 
 
-def code_of(function):
-    (code,) = hooks_code([half.MAJORITY], jax.jit(function), [np.int32(0)], "")
-    return code
-
-
-def test_the_digest_of_a_program_sees_constants_and_no_names():
-    table = np.arange(100_000)
-    other = np.where(table == 54_321, 0, table)
-
-    def one(x):
-        return jnp.asarray(table)[x]
-
-    def another(y):
-        return jnp.asarray(table)[y]
-
-    assert code_of(lambda x: jax.jit(one)(x)) == code_of(lambda x: jax.jit(another)(x))
-    assert code_of(one).digest != code_of(lambda x: jnp.asarray(other)[x]).digest
-    # From jax 0.12, a large constant is passed to the program, and is not in its text.
-    is_passed = jax.config.values.get("jax_use_simplified_jaxpr_constants")
-    assert code_of(one).least is (Replay.SAMPLE if is_passed else Replay.NONE)
-    assert code_of(lambda x: x + 1).least is Replay.NONE
-
-
-def test_a_program_that_calls_back_is_never_trusted():
-    assert code_of(lambda x: jax.pure_callback(np.negative, x, x)).least is Replay.SAMPLE
-
-
-def recording(run):
-    return sum(getattr(run, name) for name in {"cooperation", "mean_goodness"})
+@pytest.mark.parametrize(
+    ("old", "new"), [("0.8", "threading.Lock()"), ("import math", "import settings_of_mine")]
+)
+def test_what_a_pickle_cannot_hold_has_no_digest(digest_of, old, new):
+    assert digest_of(old, new) == ""
 
 
 def store_with_own_code(folder):
-    call = {"over": {}, "time": 40, "record": recording, "progress": False, "out": folder / "sweep"}
+    call = {
+        "over": {},
+        "time": 40,
+        "burn_in": 0,
+        "record": recording,
+        "progress": False,
+        "out": folder / "sweep",
+    }
     half.jaxrep.sweep(half.model(half.MAJORITY), half.KEY, **call)
     half.fixation(folder / "fixation", **half.FIXATIONS["fixation-own"])
 

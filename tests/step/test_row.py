@@ -27,17 +27,16 @@ def expressions(a, b, c, truth, choose):
 @jax.jit
 def on_rows(arrays, truth, index):
     rows = expressions(*map(Row.of, arrays), truth, where)
-    return [(row.unpack(), row.count(), row[index]) for row in rows]
+    return [(row.to_array(), row.count(), row[index]) for row in rows]
 
 
-@pytest.mark.parametrize("shape", [(32,), (33, 3)])
+@pytest.mark.parametrize("shape", [(32,), (33,)])
 @given(seed=seeds, truth=st.booleans(), index=st.integers(0, 31))
 def test_rows_combine_as_arrays_do(shape, seed, truth, index):
     random, index = np.random.default_rng(seed), shape[0] - 1 - index
     arrays = random.random((3, *shape)) < random.random()
     wanted = expressions(*arrays, np.bool_(truth), np.where)
     for (flags, count, one), array in zip(on_rows(arrays, truth, index), wanted, strict=True):
-        array = array.reshape(shape[0], -1)
         np.testing.assert_array_equal(flags, array)
         np.testing.assert_array_equal(count, array.sum(axis=0))
         np.testing.assert_array_equal(one, array[index])
@@ -55,8 +54,8 @@ def test_the_plain_view_has_one_axis():
 def test_long_rows_are_counted(n):
     counts = jax.jit(lambda flags: (Row.of(flags).count(), (~Row.of(flags)).count()))
     for chance in (0, 0.3, 1):
-        flags = np.random.default_rng(n).random((n, 2)) < chance
-        np.testing.assert_array_equal(counts(flags), [flags.sum(axis=0), (~flags).sum(axis=0)])
+        flags = np.random.default_rng(n).random(n) < chance
+        np.testing.assert_array_equal(counts(flags), [[flags.sum()], [(~flags).sum()]])
 
 
 def population(groups):
@@ -68,7 +67,7 @@ def population(groups):
 def selections(groups, individuals, count, flags):
     those = population(groups)
     rows = those.only(*individuals), those.only(), those.first(count), those.in_groups(flags)
-    return [(row.unpack()[:, 0], row.count()[0]) for row in rows]
+    return [(row.to_array(), row.count()[0]) for row in rows]
 
 
 @pytest.mark.parametrize("n", [31, 65])

@@ -1,5 +1,6 @@
 """A function of the user's, recorded for each run."""
 
+import threading
 from types import SimpleNamespace
 
 import jax
@@ -125,13 +126,24 @@ def test_an_edit_that_shows_in_one_cell_is_noticed(reference, tmp_path):
     assert not small_sweep(tmp_path, record=above(3.0)).record.any()
 
 
-def test_a_change_that_the_code_does_not_show_is_noticed(tmp_path):
-    game = SimpleNamespace(benefit=5.0)
-    call = {"over": {"norm": ["SS", "ALLD"]}, "record": lambda x: game.benefit * x.cooperation}
-    small_sweep(tmp_path, **call)
-    game.benefit = 4.0
+@pytest.mark.parametrize("can_be_hashed", [True, False])
+def test_a_changed_setting_that_shows_in_one_cell_is_noticed(reference, tmp_path, can_be_hashed):
+    config = SimpleNamespace(limit=2.0, lock=None if can_be_hashed else threading.Lock())
+    call = {"record": lambda run: run.mean_goodness > config.limit}
+    xr.testing.assert_identical(small_sweep(tmp_path, **call), small_sweep(tmp_path, **call))
+    config.limit = np.sort(reference.mean_goodness, axis=None)[-2:].mean()
     with pytest.raises(ValueError, match="now gives other results: record"):
         small_sweep(tmp_path, **call)
+
+
+def test_a_changed_file_is_noticed_by_the_spot_checks(tmp_path):
+    benefit = tmp_path / "benefit.txt"
+    benefit.write_text("5")
+    call = {"record": lambda run: float(benefit.read_text()) * run.cooperation}
+    small_sweep(tmp_path / "store", **call)
+    benefit.write_text("4")
+    with pytest.raises(ValueError, match="now gives other results: record"):
+        small_sweep(tmp_path / "store", **call)
 
 
 def test_a_store_keeps_apart_the_names_that_the_function_sees(tmp_path):

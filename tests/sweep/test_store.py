@@ -1,9 +1,11 @@
 """Storing a sweep, resuming it, and letting it grow."""
 
 import errno
+import importlib.metadata
 import json
 import os
 import stat
+import warnings
 from unittest import mock
 
 import jax
@@ -11,6 +13,7 @@ import pytest
 import xarray as xr
 from sweep_worker import contents, small_model, small_sweep
 
+import jaxrep
 from jaxrep._sweep.sweep import FORMAT_VERSION
 from jaxrep._sweep.work import Sweep
 
@@ -161,3 +164,38 @@ def test_a_new_store_needs_no_locks_links_or_spotless_folder(reference, tmp_path
     (tmp_path / ".DS_Store").write_bytes(b"\0")
     xr.testing.assert_identical(small_sweep(tmp_path), reference)
     assert stored_cells(tmp_path) == 27
+
+
+def test_a_finished_store_may_be_read_only(reference, tmp_path, monkeypatch):
+    def read_only(path, flags, *others, open=os.open, **options):
+        if flags & os.O_CREAT:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return open(path, flags, *others, **options)
+
+    small_sweep(tmp_path)
+    # Permissions would not stop a test that runs as root.
+    monkeypatch.setattr(os, "open", read_only)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "cannot write")
+        xr.testing.assert_identical(small_sweep(tmp_path), reference)
+    with pytest.warns(UserWarning, match=r"cannot write .*sweep.nc.* does not hold"):
+        fewer = small_sweep(tmp_path, replicates=1)
+    xr.testing.assert_identical(fewer, reference.isel(replicate=[0]))
+
+
+def test_a_checkout_that_is_not_installed_can_sweep(reference, tmp_path, monkeypatch):
+    def not_installed(name):
+        raise importlib.metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(importlib.metadata, "distribution", not_installed)
+    data = small_sweep(tmp_path, record=lambda run: run.cooperation)
+    xr.testing.assert_identical(data.drop_vars("record"), reference)
+
+
+def test_only_a_typed_burn_in_of_0_asks_for_the_transient(tmp_path):
+    model, key = small_model(norm="SH", e1=0, e2=1e-4), jax.random.key(0)
+    call = {"over": {}, "time": 200, "out": tmp_path, "progress": False}
+    with pytest.warns(jaxrep.UnsettledWarning):
+        left_out = jaxrep.sweep(model, key, **call)
+    with warnings.catch_warnings(action="error"):
+        xr.testing.assert_identical(jaxrep.sweep(model, key, burn_in=0, **call), left_out)

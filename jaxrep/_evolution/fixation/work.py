@@ -7,7 +7,7 @@ At size `n`, these are norms alone.
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +30,9 @@ from .plan import Plan
 
 # JAX on a CPU takes over a NumPy array without copying it, if it begins at a multiple of this.
 _ALIGNMENT = 64
-# A sample has each norm alone, and in each of this many ranges of the sizes.
-_SAMPLED_SIZES = 3
 _MIXING = (
-    "; or else the store is wrong, because jaxrep 0.2.0 let a hook that reduces over unpack() see "
-    "other populations"
+    "; or else the store is wrong, because jaxrep 0.2.0 let a hook that reduces over an unpacked "
+    "row see other populations"
 )
 
 
@@ -79,7 +77,7 @@ class Tournament(Work):
         self.arguments = jax.device_get((model, norms, words, np.int32(time), np.int32(burn_in)))
         self.sizes, self.ids, self.counts = _runs_in(plan, np.arange(plan.items))
         self.stream = stream_version(model)
-        #: The items that have stored runs whose random draws collided.
+        #: The items that are played again, because the draws of their stored runs collided.
         self.collided = np.zeros(plan.items, bool)
         # Which runs are known, of the tiles that stored rows have filled in part.
         self._unfinished: dict[int, np.ndarray] = {}
@@ -118,19 +116,11 @@ class Tournament(Work):
         return values | {"size": self.sizes[items], "count": self.counts[items], "stream": stream}
 
     def record(self, items: np.ndarray, values: Arrays) -> None:
-        self.collided[items] = False
         for name, array in self.values.items():
             array[items] = values[name]
 
-    def code(self, item: int, size: int) -> list[Code]:
-        play, (arguments,) = self._calls(np.array([item]), size)
-        layout = f"tile {self.plan.width}" + ("" if runs_on_cpu() else f", batch {size}")
-        return hooks_code(self.arguments[0].mechanisms, play, arguments, layout)
-
-    def features(self, item: int) -> Iterable[Hashable]:
-        tile, size = self.plan.tiles_and_sizes(np.array(item))
-        sizes = int(size) * _SAMPLED_SIZES // self.plan.n
-        return (np.unique(self.plan.tiles[tile]) + sizes * self.plan.norms).tolist()
+    def code(self, item: int) -> list[Code]:
+        return hooks_code(self.arguments[0].mechanisms)
 
     def agrees(self, new: Arrays, kept: Arrays, tolerance: float) -> bool:
         # The other fields serve the errors, which releases may estimate differently.
@@ -141,10 +131,9 @@ class Tournament(Work):
         store.check_settings(store.claim({})["settings"])
         for piece in store.pieces():
             found = self._in_tiles(self._updated(piece) if piece.version == 1 else piece)
-            yield found._replace(
-                replayable=bool((found.values["stream"] == self.stream).all()),
-                other_cause=_MIXING if piece.version == 1 else "",
-            )
+            collided = have_collided(found.values["stream"], self.stream)
+            self.collided[found.items[collided]] = True
+            yield found.only(~collided)._replace(other_cause=_MIXING if piece.version == 1 else "")
 
     def _updated(self, piece: Piece) -> Piece:
         """Version 1 numbered its rows as items, in tiles of its own width."""
@@ -176,7 +165,6 @@ class Tournament(Work):
         return Found(piece.path.name, piece.witness, rows, items, values)
 
     def restore(self, items: np.ndarray, values: Arrays) -> np.ndarray:
-        self.collided[items[have_collided(values["stream"], self.stream)]] = True
         complete = []
         for row, (item, known) in enumerate(zip(items.tolist(), values["known"], strict=True)):
             for name, array in self.values.items():
@@ -185,6 +173,7 @@ class Tournament(Work):
             if self._unfinished[item].all():
                 complete.append(item)
                 del self._unfinished[item]
+        self.collided[complete] = False
         return np.array(complete, int)
 
     def valid_pairs(self) -> np.ndarray:
