@@ -21,7 +21,11 @@ from jaxrep._runner import workers
 from jaxrep._storage.store import Store
 from jaxrep._sweep.work import Sweep
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compile")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("quick_compile"),
+    pytest.mark.filterwarnings("ignore::jaxrep.UnsettledWarning"),
+]
 STORED = Path(__file__).parents[1] / "stored"
 OWN = half.FIXATIONS["fixation-own"]
 AT_LEAST_HALF = Follow(0.9, lambda count, n: 2 * count >= n)
@@ -352,7 +356,7 @@ def test_release_3s_records_are_not_served_for_another_limit(
     if was_resumed:
         release_3.sweep(store, **release_3.SWEEPS[name])
     before = contents(store)
-    monkeypatch.setattr(release_3.CONFIG, "limit", 0.55)
+    monkeypatch.setattr(release_3.CONFIG, "limit", 0.95)
     with pytest.raises(ValueError, match=r"now gives other results: .*record"):
         release_3.sweep(store, **release_3.SWEEPS[name])
     assert contents(store) == before

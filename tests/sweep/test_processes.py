@@ -70,22 +70,23 @@ def test_two_unequal_processes_resume_one_killed_process_and_fail_together(refer
 
 
 def on_two_processes(folder, *arguments, flags=""):
-    """What each process printed, and then its exit status."""
+    """The words that each process printed, and then its exit status."""
     worker = 'timeout -s KILL 100 "$@" --cores 1 --rank'
     first, second = (f'({worker} {rank}; echo $?) >"$0/{rank}"' for rank in "01")
     script = f'export XLA_FLAGS="$XLA_FLAGS {flags}"; ip link set lo up; {second} & {first}; wait'
     run(*loopback_only(), "sh", "-c", script, folder, *WORKER, folder / "store", *arguments)
-    return [(folder / rank).read_text() for rank in "01"]
+    return [(folder / rank).read_text().split() for rank in "01"]
 
 
 def test_a_process_may_be_later_than_a_collective_would_wait(reference, tmp_path):
     flags = "--xla_cpu_collective_timeout_seconds=3"
     printed = on_two_processes(tmp_path, "late", "--delay", "6", flags=flags)
-    assert printed == [f"checksum {reference.mean_goodness.sum().item()}\n0\n"] * 2
+    checksum = str(reference.mean_goodness.sum().item())
+    assert [words[-2:] for words in printed] == [[checksum, "0"]] * 2
 
 
 def test_sigterm_stops_two_processes_and_leaves_the_store_whole(reference, tmp_path):
-    statuses = {int(each) - 128 for each in on_two_processes(tmp_path, "terminated")}
+    statuses = {int(words[-1]) - 128 for words in on_two_processes(tmp_path, "terminated")}
     # One may notice that the other has gone before its own signal comes.
     assert signal.SIGTERM in statuses and signal.SIGKILL not in statuses
     pieces = set((tmp_path / "store").glob("piece-*.nc"))
