@@ -82,4 +82,5 @@ def _other_methods(kind: type[Mechanism]) -> list[str]:
 
 
 def needs_of(mechanism: Mechanism, method: str) -> Needs:
-    return getattr(mechanism, method)()
+    # Equinox is slow to bind a method.
+    return getattr(mechanism, method)() if overrides(mechanism, method) else {}
