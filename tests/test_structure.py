@@ -7,7 +7,6 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-import pytest
 import typer.main
 
 import jaxrep
@@ -140,12 +139,12 @@ def test_the_public_interface_is_the_pinned_one():
     assert public_interface() == pinned
 
 
-@pytest.mark.parametrize("release", ["v1", "v2"])
-def test_every_line_of_a_release_still_holds(release):
-    """A signature may have gained keywords with defaults at its end, and an argument a default."""
-    now = [line.replace("norm, *, n=None,", "norm, *, n,") for line in public_interface()]
-    now = [line.replace("target, opinions=None,", "target, opinions,") for line in now]
-    for line in (ROOT / "tests" / "stored" / f"interface-{release}.txt").read_text().splitlines():
+def test_every_line_of_the_last_release_still_holds():
+    """A signature may have gained keywords with defaults at its end. The changelog has the rest."""
+    now = [line.replace("burn_in=None", "burn_in=0") for line in public_interface()]
+    released = (ROOT / "tests" / "stored" / "interface-0.3.txt").read_text().splitlines()
+    released.remove("jaxrep.mechanisms.Row.unpack(self)")
+    for line in released:
         grown = re.escape(line[:-1]) + r"(, \*)?(, \w+=([^,()]+|\(\)))+\)"
         assert line in now or any(re.fullmatch(grown, each) for each in now), line
 

@@ -170,7 +170,7 @@ def _arranged_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Array
 
         def meet(drawn: PyTree, *pairs: Array, mechanism: PyTree = mechanism) -> PyTree:
             unit = Meetings(**vars(setting.population), drawn=drawn)
-            return checked_pairs(mechanism, call_hook(mechanism, "meet", n, unit, *pairs), n)
+            return checked_pairs(mechanism, call_hook(mechanism, "meet", unit, *pairs), n)
 
         pairs = jax.vmap(meet)(drawn, *pairs)
 

@@ -34,7 +34,7 @@ def _checked_count(mechanism: Mechanism, model: Model) -> tuple[Int32[Array, ""]
     """How many events follow a unit, and whether that is a whole number in range."""
     n = int(model.n)
     is_own = overrides(mechanism, "events")
-    count = call_hook(mechanism, "events", n, n) if is_own else event_count(mechanism, model)
+    count = call_hook(mechanism, "events", n) if is_own else event_count(mechanism, model)
     count = checked_events(mechanism, count)
     whole = count.astype(jnp.int32)
     valid = (whole >= 0) & (whole < 2**31 - 2 * _BATCH_WORDS) & (whole == count)
@@ -101,9 +101,7 @@ def _own_events(
                     },
                 }
                 event = _event(setting, mechanism, image, drawn, first + index)
-                change = checked_change(
-                    mechanism, call_hook(mechanism, "after_unit", setting.n, event)
-                )
+                change = checked_change(mechanism, call_hook(mechanism, "after_unit", event))
             return (change,), still_valid(valid, call.all_exist)
 
         def play_batch(image: Image) -> Aftermath:

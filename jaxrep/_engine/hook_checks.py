@@ -20,7 +20,7 @@ class HookError(TypeError, ValueError):
         super().__init__(f"{type(mechanism).__name__}.{hook} must return {expected}, got {got}")
 
 
-def call_hook(mechanism: Mechanism, hook: str, n: int, *arguments: object) -> object:
+def call_hook(mechanism: Mechanism, hook: str, *arguments: object) -> object:
     """Every hook is called through this, which notices the usual slips."""
     name = f"{type(mechanism).__name__}.{hook}"
     try:

@@ -128,7 +128,7 @@ def _trace(model: Model, place: int, hook: str) -> _Trace:
             result = check_model(model)
         else:
             arguments = _StandIns(model, mechanism, *blanks).arguments(hook)
-            result = call_hook(mechanism, hook, int(model.n), *arguments)
+            result = call_hook(mechanism, hook, *arguments)
         if isinstance(result, Mapping):
             result = [
                 (k, (type(x), vars(x)) if isinstance(x, Need) else x) for k, x in result.items()

@@ -135,7 +135,7 @@ class _Hooks:
         )
 
     def call(self, mechanism: Mechanism, hook: str, *arguments: object) -> object:
-        return call_hook(mechanism, hook, self.setting.n, self.view(mechanism), *arguments)
+        return call_hook(mechanism, hook, self.view(mechanism), *arguments)
 
     def row(self, mechanism: Mechanism, hook: str, *arguments: Row | Sequence[Row]) -> Row:
         return checked_row(mechanism, hook, self.call(mechanism, hook, *arguments), self.setting.n)

@@ -91,7 +91,7 @@ class Setting(eqx.Module):
         tables = NormTables.of(model.norm)
         judging = groups = groups_of(model) if groups is None else groups
         for mechanism in mechanisms:
-            judging = call_hook(mechanism, "judge_as", n, judging)
+            judging = call_hook(mechanism, "judge_as", judging)
             judging = checked_numbers(mechanism, "judge_as", judging, n)
         own_class, class_count = classes or (
             classes_of(model, groups),

@@ -57,7 +57,7 @@ def first_image(setting: Setting, opinions: Array) -> Image:
     def adjusted(words: Array) -> Array:
         row = row_of(words, n)
         for mechanism in setting.overriding("start"):
-            result = call_hook(mechanism, "start", n, setting.population, row)
+            result = call_hook(mechanism, "start", setting.population, row)
             row = checked_row(mechanism, "start", result, n)
         return words_of(row)
 

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._norms.norm import Norm, tables_of
-from .._step.parameters import Parameter, declared
+from .._step.parameters import Parameter, declared, is_tree
 from .model import SHORTHANDS, Declared, Model, is_optional, parameters_in
 
 _TABLE = Parameter("A norm's chances.", 0, 1)
@@ -24,6 +25,12 @@ def keyword(name: str) -> str:
 def tunable(model: Model) -> dict[str, Declared]:
     """The model's real parameters and its tables, each by its `keyword`."""
     found = {keyword(k): x for k, x in parameters_in(model).items() if x.declaration.kind == "real"}
+    for name in [name for name, each in found.items() if is_tree(each.value)]:
+        # Each array of a pytree has a name such as `policy.net.layers[0].weight`.
+        tree = found.pop(name).value
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            if eqx.is_inexact_array(leaf):
+                found[name + jax.tree_util.keystr(path)] = Declared(Parameter(), leaf)
     for prefix, norm in _norms_in(model).items():
         found |= {prefix + name: Declared(_TABLE, x) for name, x in tables_of(norm).items()}
     return found
@@ -64,6 +71,12 @@ def with_values(model: Model, values: Mapping[str, Array]) -> Model:
     changes: dict[str, Array | Norm] = {
         own[keyword(k)]: x for k, x in values.items() if keyword(k) in own
     }
+    for name, each in parameters_in(model).items():
+        if is_tree(each.value):
+            changes[name] = jax.tree.map_with_path(
+                lambda path, x, name=name: values.get(name + jax.tree_util.keystr(path), x),
+                each.value,
+            )
     for prefix, norm in _norms_in(model).items():
         new = {name: values[prefix + name] for name in tables_of(norm) if prefix + name in values}
         # Unlike a new `Norm`, this keeps the name.

@@ -24,6 +24,7 @@ from .._model.model import Model
 from .._model.tunable import checked_names, tunable
 from .._norms.constants import constant_rows
 from .._simulation.averages import Averages
+from .._simulation.launch import unlabelled
 from .._simulation.start import StartLike
 from .sample import Protocol, Sample, StepLike, allowing_for_start, errors_of, sample
 from .stencil import surroundings
@@ -146,8 +147,8 @@ def expect(
     if named := protocol.steps.keys() - {""}:
         checked_names("step", sorted(named), model)
     constants = tuple((name, constant_rows(x.value)) for name, x in tunable(model).items())
-    found = _differentiable(constants, model, protocol)
-    # An eager derivative traces the averages, but not these.
+    found = _differentiable(constants, unlabelled(model), protocol)
+    # An eager derivative traces the averages, but leaves these flags concrete.
     warn_of_doubts(found.valid, found.errors.settled, burn_in)
     return Expectation(found, protocol.replicates)
 

@@ -101,8 +101,8 @@ def sweep(
             raise ValueError(f"record must be a function of a Run, got {record!r}")
         shared_noise = bool(Parameter(kind="flag").convert("shared_noise", shared_noise))
         words = np.asarray(words)
-        is_left_out = burn_in is None
-        time, burn_in = map(int, as_times(time, 0 if burn_in is None else burn_in))
+        given_burn_in = burn_in
+        time, burn_in = map(int, as_times(time, burn_in))
         replicates = as_size("replicates", replicates, 1)
         memory = default_memory() if memory is None else memory
         memory = float(as_amount("memory, in bytes,", memory)[0])
@@ -151,7 +151,7 @@ def sweep(
     warn_of_doubts(
         dataset["mean_goodness"].notnull().values,
         settled.values,
-        1 if is_left_out else burn_in,
+        given_burn_in,
         counted="the sweep's {:,} runs",
         also=", and see the variable settled",
     )

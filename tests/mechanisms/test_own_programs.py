@@ -46,6 +46,9 @@ def fitted(model):
 ROUTES = {
     "simulate": lambda x: jaxrep.simulate(x, KEY, **TIMES).cooperation,
     "sensitivity": lambda x: jaxrep.sensitivity(x, KEY, "e1", **TIMES).value.cooperation,
+    "grad": lambda x: jax.grad(
+        lambda e1: jaxrep.expect(x.replace(e1=e1), KEY, **TIMES).cooperation
+    )(0.1),
     "fit": fitted,
     "imitate": lambda x: (
         jaxrep.imitate(x.replace(**PAIR), KEY, benefit=3, mutation=0.1, **TIMES).cooperation
@@ -236,3 +239,24 @@ def test_an_array_in_an_undeclared_field_is_pointed_to_its_declaration():
         with_policy({"weights": np.array([1, np.nan])})
     layers = with_policy([(np.ones((2, 3)), np.ones(3))]).mechanisms[0].net
     assert [x.shape for x in layers[0]] == [(2, 3), (3,)]
+
+
+class Generous(Mechanism):
+    net: eqx.nn.Linear
+
+    def needs(self):
+        return {"helps": M.Coin(jax.nn.sigmoid(self.net(jnp.full(1, 2.0))[0]))}
+
+    def intend(self, step, intends):
+        return step.drawn["helps"]
+
+
+@pytest.mark.slow
+def test_a_network_has_a_gradient():
+    def cooperation(net):
+        model = BASE.replace(e1=0, mechanisms=Generous(net))
+        return jaxrep.expect(model, KEY, time=20_000, burn_in=10).cooperation
+
+    slopes = jax.grad(cooperation)(jax.tree.map(jnp.zeros_like, eqx.nn.Linear(1, 1, key=KEY)))
+    # The sigmoid's slope at 0 is 1/4, and the network's input is 2.
+    np.testing.assert_allclose([slopes.weight[0, 0], slopes.bias[0]], [0.5, 0.25], rtol=0.1)
