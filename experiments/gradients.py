@@ -216,6 +216,12 @@ def gradient(model, value, key, times, name, average):
     return jax.grad(one)(value)
 
 
+@partial(jax.jit, static_argnames=("name", "average"))
+def with_error(model, value, key, times, name, average):
+    found = jaxrep.sensitivity(changed(model, name, value), key, name, **times)
+    return jnp.stack([x[name][average].reshape(value.shape) for x in (found.slope, found.stderr)])
+
+
 class Cell(NamedTuple):
     mean: float
     truth: float
@@ -229,19 +235,14 @@ class Cell(NamedTuple):
         return is_close and 0.9 <= self.covered <= 0.99
 
     def __str__(self):
-        text = f"{self.mean:.3g} for {self.truth:.3g}; {100 * self.covered:.0f}%"
+        text = f"{self.mean:.3g} for {self.truth:.3g}; {100 * self.covered:.1f}%"
         return text if self.is_right else f"**{text}**"
 
 
 def sampled_slopes(model, row, value, times):
     """`[key, slope or error, *entry]`. They are those of `grad`, as the smaller n checks."""
-
-    def with_error(key):
-        found = jaxrep.sensitivity(changed(model, row.name, value), key, row.name, **times)
-        tables = found.slope, found.stderr
-        return [table[row.name][row.average].reshape(value.shape) for table in tables]
-
-    found = for_keys(with_error, jax.random.key(0), KEYS[model.n])
+    play = partial(with_error, model, value, times=times, name=row.name, average=row.average)
+    found = for_keys(play, jax.random.key(0), KEYS[model.n])
     keys = jax.random.split(jax.random.key(0), len(found))
     for key, (slope, error) in zip(keys[: 4 if model.n == min(KEYS) else 0], found, strict=False):
         by_grad = gradient(model, value, key, times, row.name, row.average)

@@ -196,9 +196,8 @@ def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Se
         size = jnp.abs(biases[name])
         bent = (size > _MOST_BIAS * jnp.abs(slope)) & (size > _BIAS_ERRORS * blur)
         # Only what chance cannot explain counts, or errors would be too wide where it is small.
-        bias = jnp.sqrt(jnp.maximum(size**2 - (2 * blur) ** 2, 0)) * jnp.where(
-            bent, _BENT_FACTOR, 1
-        )
+        bias = jnp.sqrt(jnp.maximum(size**2 - (_BIAS_ERRORS * blur) ** 2, 0))
+        bias *= jnp.where(bent, _BENT_FACTOR, 1)
         # Runs that came out alike do not show that a longer pair would.
         unseen = UNSEEN_EVENTS / cases.clip(1) * jnp.where(around.only_pays, 0, largest_weight)
         stderr = jnp.sqrt(chance**2 + bias**2 + unseen**2)
