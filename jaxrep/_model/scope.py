@@ -46,7 +46,7 @@ def plain(model: Model) -> Model:
     changes: dict[str, Norm | None] = {} if norm is model.norm else {"norm": norm}
     if observation is not model.observation:
         changes["observation"] = None
-    if not is_traced(model.recipient_error) and model.recipient_error == 0:
+    if not is_traced(model.recipient_error) and np.asarray(model.recipient_error) == 0:
         changes["recipient_error"] = None
     return model.replace(**changes) if changes else model
 
@@ -111,7 +111,8 @@ def beyond_mean_field(model: Model) -> str | None:
         if listed(model, Rounds):
             return "judging the recipient with Rounds"
         size, error = institution.size, model.perception_error
-        if error is not None and not is_traced((size, error)) and size > 1 and np.any(error):
+        is_known = error is not None and not is_traced((size, error))
+        if is_known and np.asarray(size) > 1 and np.asarray(error).any():
             return "judging the recipient by several judges with perception error"
     if model.graph is not None:
         return "a network"

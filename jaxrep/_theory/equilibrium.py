@@ -13,6 +13,7 @@ from .._device.backend import portable_jit
 from .._device.tracing import is_traced
 from .._model.distribution import Distribution
 from .._model.model import Model, model_is_valid
+from .accuracy import Accuracy, accuracy
 from .linear import Factors, back_substitute, factorise, has_positive_determinant, solve_factorised
 from .solvers import DEFAULT_SOLVER, Dynamics, Solver, as_distribution, build, prepare
 from .third_order import observing_share
@@ -25,7 +26,8 @@ def equilibrium(model: Model, solver: Solver = DEFAULT_SOLVER) -> Distribution:
 
     Derivatives of any order, forward or reverse, are implicit. Where the solve is not accurate,
     `.converged` is false and the mass is NaN. A third-order norm can have several equilibria;
-    this one is found by following the dynamics from all-good.
+    this one is found by following the dynamics from all-good. Where `Grid()` may be off by 0.1 in
+    mean goodness, a concrete model is refused and a traced one gives NaN.
 
     Args:
         model: One norm, with `e2 > 0`.
@@ -33,7 +35,8 @@ def equilibrium(model: Model, solver: Solver = DEFAULT_SOLVER) -> Distribution:
     """
     model, solver = prepare(model, solver)
     require_errors(model)
-    result = _equilibrium(model, solver)
+    result, checks = _equilibrium(model, solver)
+    checks.require()
     report_failure(result.converged, "evolve or simulate")
     return result
 
@@ -48,7 +51,8 @@ def require_assessment_errors(model: Model, routes: str) -> None:
 
 def require_errors(model: Model) -> None:
     require_assessment_errors(model, "evolve or simulate")
-    if model.n == np.inf and not is_traced(model.observation) and model.observation == 0:
+    observation = model.observation
+    if model.n == np.inf and not is_traced(observation) and np.asarray(observation) == 0:
         raise NotDescribed("observation must be in (0, 1] for an equilibrium at n = inf")
 
 
@@ -65,10 +69,20 @@ def report_failure(converged: Array, routes: str) -> None:
 
 
 @portable_jit
-def _equilibrium(model: Model, solver: Solver) -> Distribution:
+def _equilibrium(model: Model, solver: Solver) -> tuple[Distribution, Accuracy]:
     dynamics = build(model, solver)
-    state, converged = stationary(dynamics)
-    return as_distribution(dynamics, state, converged & has_equilibrium(model))
+    state, valid, checks = checked_stationary(model, solver, dynamics)
+    return as_distribution(dynamics, state, valid), checks
+
+
+def checked_stationary(
+    model: Model, solver: Solver, dynamics: Dynamics
+) -> tuple[Array, Array, Accuracy]:
+    """The stationary state, whether it can be trusted, and any reason to refuse the model."""
+    state, converged = _stationary(dynamics)
+    # A state that was not found says nothing about the model.
+    checks = accuracy(model, solver, dynamics, state, jnp.where(converged, jnp.inf, 0))
+    return state, converged & has_equilibrium(model) & checks.holds, checks
 
 
 def _residual(dynamics: Dynamics, state: Array, guess: Array) -> Array:
@@ -108,7 +122,7 @@ def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Arra
     return lax.while_loop(unsettled, step, start).state
 
 
-def stationary(dynamics: Dynamics) -> tuple[Array, Array]:
+def _stationary(dynamics: Dynamics) -> tuple[Array, Array]:
     frozen = lax.stop_gradient(dynamics)
     state = jnp.zeros(dynamics.layers * dynamics.nodes)
     guess = uniform = state + 1 / len(state)

@@ -11,6 +11,7 @@ from .._device.backend import portable_jit
 from .._device.tracing import is_traced
 from .._model.distribution import Distribution, distribution_is_valid, named_start
 from .._model.model import Model, model_is_valid
+from .accuracy import Accuracy, accuracy
 from .binomial import laws_by_recursion
 from .chances import bad_and_good
 from .differentiable_loop import differentiable_loop
@@ -32,7 +33,8 @@ def evolve(
     """The expected distribution of goodness at each of `times`, which form its leading axis.
 
     `Grid()` solves the paper's equation. `Exact()` applies the recursion for single steps, so
-    it is the true mean of simulations; between two steps it interpolates linearly.
+    it is the true mean of simulations; between two steps it interpolates linearly. Where `Grid()`
+    may be off by 0.1 in mean goodness, concrete arguments are refused and traced ones give NaN.
 
     Args:
         model: One norm. `e2` may be 0.
@@ -41,15 +43,19 @@ def evolve(
         times: One time or several, from 0 to 10,000, in any order.
         solver: `Grid()` or `Exact()`.
     """
-    model, solver = prepare(model, solver)
     times = as_time_list(times, MAX_TIME)
+    model, solver = prepare(model, solver, times.size)
     if isinstance(start, str):
-        return _evolve(model, as_float("start", named_start(start)), times, solver)
-    if not isinstance(start, Distribution):
+        first = as_float("start", named_start(start))
+    elif not isinstance(start, Distribution):
         raise ValueError(f"start must be a Distribution, 'good', 'bad' or 'random', got {start!r}")
-    if start.mass.ndim > 1:
+    elif start.mass.ndim > 1:
         raise ValueError("start must be one distribution: index it, or batch with jax.vmap")
-    return _evolve(model, start, times, solver)
+    else:
+        first = start
+    result, checks = _evolve(model, first, times, solver)
+    checks.require()
+    return result
 
 
 def as_time_list(times: ArrayLike, limit: float = np.inf) -> Array:
@@ -68,7 +74,7 @@ def as_time_list(times: ArrayLike, limit: float = np.inf) -> Array:
 @portable_jit
 def _evolve(
     model: Model, start: Distribution | Array, times: Array, solver: Solver
-) -> Distribution:
+) -> tuple[Distribution, Accuracy]:
     dynamics = build(model, solver)
     valid = model_is_valid(model) & (times >= 0) & (times <= MAX_TIME)
     if isinstance(start, Distribution):
@@ -82,7 +88,8 @@ def _evolve(
         states = in_single_steps(dynamics, state, flat, int(model.n))
     else:
         states = in_continuous_time(dynamics, state, flat)
-    return as_distribution(dynamics, states.reshape(*times.shape, -1), valid)
+    checks = accuracy(model, solver, dynamics, states[flat.argmax()], flat.reshape(times.shape))
+    return as_distribution(dynamics, states.reshape(*times.shape, -1), valid & checks.holds), checks
 
 
 def _onto_nodes(mass: Array, nodes: int) -> Array:

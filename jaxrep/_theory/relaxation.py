@@ -9,7 +9,8 @@ from .._base.checks import nan_unless, warn
 from .._device.backend import portable_jit, standard_promotion
 from .._device.tracing import is_traced
 from .._model.model import Model
-from .equilibrium import has_equilibrium, require_errors, stationary
+from .accuracy import Accuracy
+from .equilibrium import checked_stationary, require_errors
 from .linear import eigensystem, eigenvalues
 from .solvers import DEFAULT_SOLVER, Solver, build, prepare
 
@@ -25,22 +26,23 @@ def relaxation_time(model: Model, solver: Solver = DEFAULT_SOLVER) -> Float[Arra
     """
     model, solver = prepare(model, solver)
     require_errors(model)
-    time = _relaxation_time(model, solver)
+    time, checks = _relaxation_time(model, solver)
+    checks.require()
     if not is_traced(time) and jnp.isnan(time):
         warn("the spectral gap is lost in rounding, so the result is NaN; use float64, or evolve")
     return time
 
 
 @portable_jit
-def _relaxation_time(model: Model, solver: Solver) -> Array:
+def _relaxation_time(model: Model, solver: Solver) -> tuple[Array, Accuracy]:
     dynamics = build(model, solver)
-    state, converged = stationary(dynamics)
+    state, valid, checks = checked_stationary(model, solver, dynamics)
     jacobian = dynamics.jacobian(state)
     rate = _slowest_rate(jacobian)
     # The transpose has the same eigenvalues but other rounding, which these can magnify hugely.
     check = _slowest_rate(lax.stop_gradient(jacobian.T))
     accurate = jnp.abs(rate - check) < -_MAX_DISAGREEMENT * rate
-    return nan_unless(converged & has_equilibrium(model) & accurate, -1 / rate)
+    return nan_unless(valid & accurate, -1 / rate), checks
 
 
 def _slowest(values: Array) -> Array:

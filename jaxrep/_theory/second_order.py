@@ -28,6 +28,11 @@ class Chain(eqx.Module):
     def drift(self, state: Array) -> Array:
         return product(state, self.generator)
 
+    def responses(self, state: Array) -> tuple[Array, Array]:
+        """`[from, to]`: a donor's next state, and how a recipient's state changes a donor's."""
+        as_donor = jnp.broadcast_to(state + self.drift(state), self.generator.shape)
+        return as_donor, self.generator + jnp.eye(self.nodes) - as_donor
+
     def jacobian(self, state: Array) -> Array:
         del state
         return self.generator

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._base.checks import NotDescribed, as_size, nan_unless, warn
 from .._base.types import IntLike
+from .._device.memory import NEGLIGIBLE_BYTES, check_fits, device_memory
 from .._device.tracing import is_traced
 from .._model.distribution import Distribution
 from .._model.model import Model
@@ -23,6 +24,8 @@ MAX_EXACT_N = 10_000
 _QUICK_EXACT_N = 2000
 _MAX_CELLS = {2: 10_000, 3: 1_500}
 _DEFAULT_CELLS = {2: (256, 1024), 3: (100, 256)}
+# Bounds on what the compiled programs hold at once. Empathy doubles the matrices.
+_MATRICES, _COPIES_OF_A_STATE, _WEIGHTS_OF_A_STATE = 6, 4, 256
 
 
 class Exact(eqx.Module):
@@ -53,24 +56,28 @@ Solver = Exact | Grid
 DEFAULT_SOLVER = Grid()
 
 
-def _has_count_chain(model: Model) -> bool:
+def has_count_chain(model: Model) -> bool:
     return model.self_pairing and not remembers_donor(model)
 
 
 def most_exact_solver(model: Model) -> Solver:
     """`Exact()` where it applies and is quick, else `Grid()`."""
-    exact = _has_count_chain(model) and model.n <= _QUICK_EXACT_N
+    exact = has_count_chain(model) and model.n <= _QUICK_EXACT_N
     return Exact() if exact and model.counts is None and model.graph is None else Grid()
 
 
-def prepare(model: Model, solver: Solver) -> tuple[Model, Solver]:
-    """Refuse what the solver does not describe, warn where it is poor, and settle its size."""
+def prepare(model: Model, solver: Solver, states: int = 1) -> tuple[Model, Solver]:
+    """Refuse what the solver does not describe, warn where it is poor, and settle its size.
+
+    `states` is how many distributions are wanted.
+    """
     model = plain(model)
     if isinstance(solver, Exact):
         if require_count_chain(model, "Exact()", empathy=True) > MAX_EXACT_N:
             raise NotDescribed(
                 f"Exact() takes n up to {MAX_EXACT_N:,}, got {model.n:,}; use Grid()"
             )
+        _check_memory(model, int(model.n), states)
         return model, solver
     if not isinstance(solver, Grid):
         raise ValueError(f"solver must be jaxrep.Grid() or jaxrep.Exact(), got {solver!r}")
@@ -80,15 +87,26 @@ def prepare(model: Model, solver: Solver) -> tuple[Model, Solver]:
     cells = solver.cells or (most if model.n > most else int(model.n) * math.ceil(fewest / model.n))
     if cells > _MAX_CELLS[order]:
         raise NotDescribed(f"third-order theory takes up to {_MAX_CELLS[3]:,} cells, got {cells:,}")
+    _check_memory(model, cells, states)
     warn_if_not_gaussian(model)
     _warn_if_coarse(model, cells)
     _warn_if_few_observe(model)
     return model, Grid(cells)
 
 
+def _check_memory(model: Model, cells: int, states: int) -> None:
+    size = (cells + 1) * (2 if remembers_donor(model) else 1)
+    matrices = _MATRICES * (2 if model.mechanisms else 1)
+    numbers = matrices * size**2 + states * (_COPIES_OF_A_STATE * size + _WEIGHTS_OF_A_STATE)
+    if (needed := numbers * jnp.result_type(float).itemsize) > NEGLIGIBLE_BYTES:
+        advice = "ask for fewer times at once, or " if states > 1 else ""
+        what = f"theory on {cells + 1:,} points" + (f" at {states:,} times" if states > 1 else "")
+        check_fits(what, needed, device_memory(), advice + "use Grid with fewer cells")
+
+
 def warn_if_not_gaussian(model: Model) -> None:
     if not is_traced(model.e2) and 0 < (errors := model.n * float(model.e2)) < 4.999:
-        better = "equilibrium or evolve with Exact()" if _has_count_chain(model) else "simulate"
+        better = "equilibrium or evolve with Exact()" if has_count_chain(model) else "simulate"
         warn(f"n * e2 = {errors:.3g} is under 5, so the Gaussian kernel is poor; use {better}")
 
 

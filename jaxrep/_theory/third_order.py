@@ -89,8 +89,8 @@ class PairDynamics(eqx.Module):
         deposits = contract("j,jlxc->lxc", recipients, self._by_recipient(mass))
         return self._blurred(deposits).ravel() - state
 
-    def jacobian(self, state: Array) -> Array:
-        """`[from, to]`, at a state of mass 1. Built directly, it costs a few drifts."""
+    def responses(self, state: Array) -> tuple[Array, Array]:
+        """`[from, to]`: a donor's next state, and how a recipient's state changes a donor's."""
         mass, nodes = state.reshape(2, -1), jnp.arange(self.nodes)
         recipients = mass.sum(axis=0)
         weight = self.outcomes.reshape(-1, self.nodes, 4) * recipients[:, None]
@@ -98,7 +98,12 @@ class PairDynamics(eqx.Module):
         as_donor = as_donor.reshape(self.nodes, 2, -1).swapaxes(0, 1)
         as_recipient = self._blurred(self._by_recipient(mass)).reshape(self.nodes, -1)
         as_recipient -= contract("j,jk->k", recipients, as_recipient)
-        return (as_donor + as_recipient).reshape(len(state), -1) - jnp.eye(len(state))
+        return as_donor.reshape(len(state), -1), jnp.tile(as_recipient, (2, 1))
+
+    def jacobian(self, state: Array) -> Array:
+        """`[from, to]`, at a state of mass 1. Built directly, it costs a few drifts."""
+        as_donor, as_recipient = self.responses(state)
+        return as_donor + as_recipient - jnp.eye(len(state))
 
 
 def observing_share(model: Model) -> Array:
