@@ -1,17 +1,21 @@
 """Whether a rare mutant spreads, from theory."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..._base.checks import NotDescribed, nan_unless, warn
 from ..._base.types import RealLike
 from ..._device.backend import portable_jit, standard_promotion
-from ..._device.precision import can_widen, float64_device, precisely
-from ..._device.tracing import is_traced
+from ..._device.precision import float64_device, precisely
+from ..._device.tracing import is_traced, is_under_transformation
 from ..._model.game import check_game
 from ..._model.model import Model, group_count, judges_recipient
 from ..._model.scope import (
@@ -43,8 +47,15 @@ from .rare_mutant import Encounters, second_order_encounters, unconditional_enco
 # The answer, and a coarser one whose difference from it measures the error.
 _NODES = (128, 96)
 _LEAST_ERROR, _MAX_ERROR = 1e-13, 1e-4
-# Above this, an effect within the error is a true 0; the faintest real ones are near e2**3.
-_LEAST_SAFE_E2 = 9e-4
+# At these rates no real effect is faint, so one that is within the error there too is a true 0.
+_CLEAR_E1, _CLEAR_E2 = 0.07, 0.17
+
+
+class Effect(NamedTuple):
+    """For each mutant, a difference from the residents' rate, and a bound on its error."""
+
+    value: Array
+    error: Array
 
 
 def invasion(model: Model, mutant: NormLike) -> Float[Array, "2 2"]:
@@ -58,7 +69,7 @@ def invasion(model: Model, mutant: NormLike) -> Float[Array, "2 2"]:
     take mutants of either order; an institution judges them by the residents' norm. `Empathy` alone
     takes mutants that judge as the residents do, or whose verdict is fixed, as for ALLC and ALLD.
     """
-    return _rates_of_help(_encounters(model, [mutant])[0])
+    return _rates_of_help(_encounters(model, [mutant], _solve)[0])
 
 
 @portable_jit
@@ -82,7 +93,7 @@ def invasion_fitness(
     """
     benefit, cost, valid = check_game(benefit, cost)
     gain, loss = gain_and_loss(model, mutant)
-    fitness = nan_unless(valid, benefit * gain - cost * loss)
+    fitness = nan_unless(valid, benefit * gain.value - cost * loss.value)
     return fitness[0] if _is_one(mutant) else fitness
 
 
@@ -107,24 +118,19 @@ def residents_of(model: Model) -> Model:
     return model.replace(mechanisms=[x for x in model.mechanisms if type(x) is not Rounds])
 
 
-def gain_and_loss(model: Model, mutants: NormLike | NormsLike) -> tuple[Array, Array]:
-    """Gain and loss, as 0 where they are within the error. Their derivatives are kept."""
-    gain, loss, is_faint = _beyond_error(*_encounters(model, mutants))
-    if not is_traced(is_faint) and is_faint and float(model.e2) < _LEAST_SAFE_E2:
-        warn(
-            "at so small an e2, a mutant's effect is near the solver's error: its bound may be "
-            "off, or it may be mistaken for neutral"
-        )
-    return gain, loss
+def gain_and_loss(model: Model, mutants: NormLike | NormsLike) -> tuple[Effect, Effect]:
+    """One that is 0 by a symmetry is exactly 0, with no error. Its derivatives are kept."""
+    return _effects(*_encounters(model, mutants, _solve_twice))
 
 
 @portable_jit
-def _beyond_error(rates: Encounters, error: Array) -> tuple[Array, Array, Array]:
-    gain, loss = (
-        value - jax.lax.stop_gradient(jnp.where(jnp.abs(value) <= error, value, 0))
-        for value in (rates.gain, rates.loss)
-    )
-    return gain, loss, ((rates.gain != 0) & (jnp.abs(rates.gain) < 1000 * error)).any()
+def _effects(both: Encounters, errors: Array) -> tuple[Effect, Effect]:
+    def effect(values: Array) -> Effect:
+        is_zero = (jnp.abs(values) <= errors).all(axis=0)
+        value = values[0] - lax.stop_gradient(jnp.where(is_zero, values[0], 0))
+        return Effect(value, lax.stop_gradient(jnp.where(is_zero, 0, errors[0])))
+
+    return effect(both.gain), effect(both.loss)
 
 
 def _is_described(model: Model, mutant: Norm) -> Array | np.bool_:
@@ -166,7 +172,9 @@ def _require_described(model: Model, mutants: list[Norm]) -> None:
 
 
 @standard_promotion
-def _encounters(model: Model, mutants: NormLike | NormsLike) -> tuple[Encounters, Array]:
+def _encounters(
+    model: Model, mutants: NormLike | NormsLike, solve: Callable[..., tuple[Encounters, Array]]
+) -> tuple[Encounters, Array]:
     model = residents_of(model)
     mutants = as_mutants(mutants)
     _require_described(model, mutants)
@@ -174,22 +182,31 @@ def _encounters(model: Model, mutants: NormLike | NormsLike) -> tuple[Encounters
         mutants = [simplest(mutant) for mutant in mutants]
     on_grid = remembers_donor(model) and not model.mechanisms
     solver = prepare(model, Grid())[1] if on_grid else None
-    rates, error = _solve_precisely(model, Norm.stack(mutants), solver)
-    if not is_traced(error) and np.isnan(np.asarray(rates.gain)).any():
-        warn("the rare-mutant equations were not solved accurately, so the result is NaN")
-    return rates, error
+    arguments = model, Norm.stack(mutants), solver
+    if is_under_transformation(arguments) or (device := float64_device()) is None:
+        return solve(*arguments)
+    # In float64: under shunning, bounds are ratios of rates near `e2**3`.
+    with jax.default_device(device):
+        rates, error = precisely(solve, *jax.device_get(arguments))
+        if np.isnan(np.atleast_2d(rates.gain)[0]).any():
+            if solver is not None:
+                # For its refusal, which names the cause.
+                equilibrium(*jax.device_get((model, solver)))
+            warn("the rare-mutant equations were not solved accurately, so the result is NaN")
+    return jax.device_put(jax.device_get((rates, error)))
 
 
-def _solve_precisely(
-    model: Model, mutants: Norm, solver: Solver | None
-) -> tuple[Encounters, Array]:
-    """In float64 where possible: under shunning, bounds are ratios of rates near `e2**3`."""
-    if can_widen(model, mutants) and float64_device() is None:
-        warn(
-            "no device here solves in float64, so the result can be wrong where a mutant's rates "
-            "are within 1e-4 of the residents'; add cpu to JAX_PLATFORMS"
-        )
-    return precisely(_solve, model, mutants, solver)
+@portable_jit
+def _solve_twice(model: Model, mutants: Norm, solver: Solver | None) -> tuple[Encounters, Array]:
+    """At the model's rates, and then at clear ones. An end of a range can make a 0, so it stays."""
+
+    def with_clear(rate: Array, clear: float) -> Array:
+        return jnp.stack([rate, jnp.where((rate > 0) & (rate < 0.5), clear, rate)])
+
+    def at(rates: tuple[Array, Array]) -> tuple[Encounters, Array]:
+        return _solve(eqx.tree_at(lambda x: (x.e1, x.e2), model, rates), mutants, solver)
+
+    return lax.map(at, (with_clear(model.e1, _CLEAR_E1), with_clear(model.e2, _CLEAR_E2)))
 
 
 @portable_jit

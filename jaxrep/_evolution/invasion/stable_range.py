@@ -19,9 +19,11 @@ from ..._model.scope import listed, remembers_donor, sees_same_act
 from ..._norms.names import SECOND_ORDER_NORMS, Tables, name_of
 from ..._norms.norm import Norm, NormLike, NormsLike, batch_shape
 from ...mechanisms import Institution
-from .invasion import as_mutants, gain_and_loss, residents_of
+from .invasion import Effect, as_mutants, gain_and_loss, residents_of
 
 _SAME_RATIO = 1e-5
+# The most that the bounds on the solver's error may leave an end in doubt.
+_MOST_DOUBT = 0.01
 _MOST_NEUTRAL_SHOWN = 6
 # Every deterministic `act[recipient, self]`, counting in binary.
 _ACTION_RULES = np.array(list(itertools.product((False, True), repeat=4))).reshape(16, 2, 2)
@@ -111,6 +113,9 @@ def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> S
     as a neutral one; or ALLC and ALLD for third-order or partly observed residents, and with
     `Empathy` alone. Under an `Institution` they are the 15 other deterministic action rules, or
     all 16 if the residents' rule holds probabilities.
+
+    Both ends are NaN if rounding could move one by 1%, or decide whether the range is empty. That
+    is likelier under `jit`, `vmap` and `grad`, which compute in JAX's precision and not in float64.
     """
     model = residents_of(model)
     if mutants is None and listed(model, Institution) is not None and not group_count(model):
@@ -118,16 +123,29 @@ def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> S
         mutants = [Norm(model.norm.assess, act) for act in _other_action_rules(model.norm.act)]
     mutants = as_mutants(default_mutants(model) if mutants is None else mutants)
     gain, loss = gain_and_loss(model, mutants)
-    if is_traced(gain) and gain.dtype == jnp.float32:
-        warn(
-            "when traced in float32, stable_range can be wrong where a mutant's rates are within "
-            "1e-4 of the residents', as under SH at e2 = 0.01; set jax_enable_x64 (on a CPU or GPU)"
-        )
-    return dataclasses.replace(_range_from(gain, loss), mutants=Norm.stack(mutants))
+    found = _range_from(gain, loss)
+    if not is_traced(found) and np.isnan(found.low) and not np.isnan(gain.value).any():
+        warn("a mutant's effect is lost in rounding, so the range is NaN; raise e2")
+    return dataclasses.replace(found, mutants=Norm.stack(mutants))
 
 
 @portable_jit
-def _range_from(gain: Array, loss: Array) -> StableRange:
+def _range_from(gain: Effect, loss: Effect) -> StableRange:
+    ends, mutants = _ends(gain.value, loss.value)
+    narrowest = _ends(gain.value + gain.error, loss.value - loss.error)[0]
+    widest = _ends(gain.value - gain.error, loss.value + loss.error)[0]
+    # Bounds that meet, as under scoring, differ only by rounding.
+    is_open = ends[1] >= ends[0] * (1 + _SAME_RATIO)
+    is_sure = jnp.isclose(narrowest, widest, rtol=_MOST_DOUBT).all()
+    is_sure &= ~is_open | (narrowest[0] < narrowest[1]) | jnp.isinf(ends[0])
+    low, high = nan_unless(is_sure & ~jnp.isnan(gain.value + loss.value).any(), ends)
+    high = jnp.where((high > low) & ~is_open, low, high)
+    is_neutral = (gain.value == 0) & (loss.value == 0) & (gain.error + loss.error == 0)
+    return StableRange(low, high, low >= high, is_neutral, *mutants)
+
+
+def _ends(gain: Array, loss: Array) -> tuple[Array, Array]:
+    """The two ends of the range, and the mutants that set them."""
     # Residents resist when (b/c) * gain < loss.
     ratio = loss / jnp.where(gain == 0, 1, gain)
     floors = jnp.where(gain < 0, ratio, jnp.where((gain == 0) & (loss < 0), jnp.inf, -jnp.inf))
@@ -136,7 +154,4 @@ def _range_from(gain: Array, loss: Array) -> StableRange:
         jnp.append(jnp.inf, jnp.where(gain > 0, ratio, jnp.inf)),
     )
     lowest, highest = jnp.argmax(floors), jnp.argmin(ceilings)
-    low, high = nan_unless(~jnp.isnan(ratio).any(), jnp.stack([floors[lowest], ceilings[highest]]))
-    # Bounds that meet, as under scoring, differ only by rounding.
-    high = jnp.where((high > low) & (high < low * (1 + _SAME_RATIO)), low, high)
-    return StableRange(low, high, low >= high, (gain == 0) & (loss == 0), lowest - 1, highest - 1)
+    return jnp.stack([floors[lowest], ceilings[highest]]), jnp.stack([lowest, highest]) - 1

@@ -1,5 +1,7 @@
 import math
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -43,10 +45,47 @@ def test_a_narrow_range_survives_float32():
         double = tuple(map(float, stable_range(SS.replace(**shunning))))
     assert double[0] < double[1]
     np.testing.assert_allclose(single, double, rtol=1e-5)
-    with pytest.warns(jaxrep.AccuracyWarning, match="mistaken for neutral"):
-        stable_range(SS.replace(norm="SH", e2=3e-5))
-    with pytest.warns(jaxrep.AccuracyWarning, match="traced in float32"):
-        jax.eval_shape(stable_range, SS)
+
+
+def test_a_range_that_is_lost_in_rounding_is_nan():
+    with pytest.warns(jaxrep.AccuracyWarning, match="lost in rounding"):
+        stable = stable_range(SS.replace(norm="SH", e2=3e-5))
+    assert np.isnan(tuple(stable)).all() and stable.neutral.sum() == 1
+
+
+@pytest.mark.slow
+def test_a_traced_range_is_right_or_nan():
+    traced = jax.jit(stable_range)
+    for norm in SECOND_ORDER_NORMS:
+        for e2 in (0.1, 0.01, 0.001):
+            model = SS.replace(norm=norm, e2=e2)
+            found, expected = traced(model), stable_range(model)
+            if e2 == 0.1 or not np.isnan(found.low):
+                np.testing.assert_allclose(tuple(found), tuple(expected), rtol=0.01)
+                assert found.empty == expected.empty
+
+
+@pytest.mark.slow
+def test_direct_calls_go_to_the_cpu_in_float64_too():
+    """A second CPU device stands in for an accelerator, which must be given no solve."""
+    script = """
+import math, jax, jaxrep
+from unittest import mock
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+cpu, other = jax.devices()
+jax.config.update("jax_default_device", other)
+model = jaxrep.Model("SS", n=math.inf, e1=0, e2=0.1)
+places = []
+with mock.patch("jax.lax.platform_dependent", lambda *x, cpu, default: (
+    places.append(jax.config.jax_default_device) or cpu(*x)
+)):
+    results = jaxrep.invasion(model, "SC"), jaxrep.stable_range(model, "SC").low
+assert set(places) == {cpu}, places
+assert all(x.devices() == {other} and x.dtype == "float64" for x in results)
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
 
 
 @pytest.mark.slow
@@ -128,10 +167,11 @@ def test_without_a_cpu_backend_it_still_uses_float64(request):
     np.testing.assert_array_equal(invasion(shunning, "SC"), expected[1])
 
 
-def test_with_only_a_tpu_it_warns_and_uses_float32(no_cpu, monkeypatch, quick_compile):
+def test_with_only_a_tpu_it_uses_float32_and_is_right_or_nan(no_cpu, monkeypatch, quick_compile):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    with pytest.warns(jaxrep.AccuracyWarning, match="add cpu to JAX_PLATFORMS"):
-        np.testing.assert_allclose(tuple(stable_range(SS)), (1.91975, 4.37559), rtol=1e-4)
+    np.testing.assert_allclose(tuple(stable_range(SS)), (1.91975, 4.37559), rtol=1e-4)
+    with pytest.warns(jaxrep.AccuracyWarning, match="lost in rounding"):
+        assert np.isnan(stable_range(SS.replace(norm="SH", e2=0.01)).low)
 
 
 def test_a_range_names_its_mutants():
