@@ -23,6 +23,7 @@ from .replicator import Replicators
 _NO_GAP, _NO_SLOPE = 1e-11, 1e-7
 # The grid's spacing shrinks with this power toward the edges, where rest points crowd.
 _GRADING = 1.5
+_MOST_CELLS = 200
 _MOST_ITERATIONS = 30
 # Rest points are not told apart, from each other or from an edge, if they are closer than this.
 _SAME_POINT = 1e-7
@@ -96,8 +97,9 @@ def phase_portrait(
     """The rest points of `replicator` for three norms, and their stability.
 
     Payoffs are compared on a triangular grid, and wherever their order changes, the rest point is
-    solved for in float64. A warning says if their kinds show that one is missing. A pair in one
-    cell can be missed unnoticed, as can a point where payoffs touch without crossing.
+    solved for in float64. If their kinds show that one is missing, the grid is made up to four
+    times as fine, and a warning says if that did not help. A pair in one cell can be missed
+    unnoticed, as can a point where payoffs touch without crossing.
     It cannot be used under `jit`, `vmap` or `grad`.
 
     Args:
@@ -109,7 +111,7 @@ def phase_portrait(
     system = Replicators.of(model, benefit, cost, "phase_portrait")
     if group_count(model) != 3:
         raise ValueError(f"phase_portrait needs three norms, got {group_count(model)}")
-    cells = as_size("resolution", resolution, 8, 200)
+    fewest = as_size("resolution", resolution, 8, _MOST_CELLS)
     if is_under_transformation(system):
         raise ValueError("phase_portrait needs concrete values; call it outside jit, vmap and grad")
     if (device := float64_device()) is None:
@@ -121,20 +123,24 @@ def phase_portrait(
         def look(shares: np.ndarray) -> _Local:
             return jax.device_get(_look(system, shares))
 
-        survey = _survey(look, cells)
-        points = _distinct([*np.eye(3), *_on_edges(look, survey), *_inside(look, survey)])
-        nearby = [look(point) for point in points]
+        for cells in (fewest, *(x for x in (2 * fewest, 4 * fewest) if x <= _MOST_CELLS)):
+            survey = _survey(look, cells)
+            points = _distinct([*np.eye(3), *_on_edges(look, survey), *_inside(look, survey)])
+            nearby = [look(point) for point in points]
+            eigenvalues = np.array([*map(_eigenvalues, points, nearby)])
+            failures = np.isnan(survey.cooperation).sum()
+            if failures or not _must_be_incomplete(points, eigenvalues):
+                break
 
-    eigenvalues = np.array([*map(_eigenvalues, points, nearby)])
-    if failures := np.isnan(survey.cooperation).sum():
+    if failures:
         warn(
             f"mean_field finds no equilibrium at {failures:,} of {len(survey.shares):,} mixes, so "
             "rest points may be missing near them; use imitate there"
         )
     elif _must_be_incomplete(points, eigenvalues):
         warn(
-            "no smooth flow has just these rest points, so either one was missed (raise "
-            "resolution) or reputations jump from one equilibrium to another"
+            f"no smooth flow has just these rest points, so either one was missed with {cells} "
+            "cells to an edge, or reputations jump from one equilibrium to another"
         )
     return PhasePortrait(
         points,

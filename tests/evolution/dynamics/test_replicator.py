@@ -1,4 +1,5 @@
 import math
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +176,16 @@ def test_a_rest_point_inside_is_found_or_missed_aloud(monkeypatch):
     path = replicator(model, [0, 1, 2, 1e5], benefit=5)
     np.testing.assert_allclose(path.shares[-1], found.rest_points[-1], rtol=1e-4)
 
-    monkeypatch.setattr("jaxrep._evolution.dynamics.phase_portrait._inside", lambda *_: ())
+    module = sys.modules[phase_portrait.__module__]
+    search = module._inside
+
+    def blind_at_first(look, survey):
+        return search(look, survey) if len(survey.shares) > 45 else ()
+
+    monkeypatch.setattr(module, "_inside", blind_at_first)
+    again = phase_portrait(model, benefit=5, resolution=8)
+    np.testing.assert_allclose(again.rest_points, found.rest_points, atol=1e-7)
+    monkeypatch.setattr(module, "_inside", lambda *_: ())
     with pytest.warns(AccuracyWarning, match="one was missed"):
         phase_portrait(model, benefit=5, resolution=8)
 
