@@ -10,6 +10,7 @@ from .._base.checks import UnsettledWarning, warn
 from .._device.tracing import is_traced
 from .._model.model import Model
 from .._model.tunable import keyword, tunable
+from .uncertainty import MAX_BLOCKS
 
 ANY_MODEL = "To fit any model, pass solver=jaxrep.Simulated(...)"
 UNSETTLED = "the simulations at the estimate have not settled, so its errors cannot be trusted"
@@ -21,16 +22,17 @@ def interval(
     models: list[Model],
     name: str,
     level: float,
-    freedom: float,
+    freedom: Array | int = 0,
 ) -> tuple[Array, Array]:
-    """From Student's t with so many degrees of freedom, cut to the parameter's range."""
+    """From Student's t with so many degrees of freedom, or normal if 0, and cut to the range."""
     from scipy.special import stdtrit
 
     if name not in stderr:
         raise ValueError(f"{name!r} was not fitted; the fit has {', '.join(stderr)}")
     if not 0 < level < 1:
         raise ValueError(f"level must be in (0, 1), got {level}")
-    reach = float(stdtrit(freedom, (1 + level) / 2)) * stderr[name]
+    quantiles = stdtrit([1e9, *range(1, MAX_BLOCKS)], (1 + level) / 2)
+    reach = (jnp.asarray(quantiles, stderr[name].dtype)[freedom].T * stderr[name].T).T
     limits = {k: x for each in models for k, x in tunable(each).items()}[keyword(name)].declaration
     ends = jnp.clip(estimates[name] + jnp.stack([-reach, reach]), limits.low, limits.high)
     return ends[0], ends[1]

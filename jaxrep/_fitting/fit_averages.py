@@ -69,7 +69,7 @@ class AveragesFit(eqx.Module):
     @standard_promotion
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
         """A normal confidence interval, cut to the parameter's range."""
-        return estimates.interval(self.estimates, self.stderr, self.models, name, level, 1e9)
+        return estimates.interval(self.estimates, self.stderr, self.models, name, level)
 
     def __repr__(self) -> str:
         if not has_values(self):
@@ -119,14 +119,16 @@ def fit_averages(
     averages, values, errors = _data(observed, stderr, treatments)
     bare = list(map(unlabelled, treatments))
     routes = [_route(model, solver, number) for number, model in enumerate(bare)]
-    problem = _Treatments(names, values, [jnp.diag(errors)], bare, routes, averages, errors)
+    if not isinstance(solver, Simulated):
+        values = _unless_self_pairing_shows(
+            treatments, values, errors, is_chosen=solver is not None
+        )
+    problem = _Treatments(names, values, bare, routes, averages, errors)
     found = solve(problem, "fit_averages", not isinstance(solver, Simulated) or solver.progress)
     fit = _result(problem, treatments, found)
     estimates.report("fit_averages", fit.converged, fit.settled)
     if isinstance(solver, Simulated):
         estimates.report_unidentified(fit.identified)
-    elif not is_traced(errors):
-        _warn_of_self_pairing(treatments, np.asarray(errors))
     if not is_traced(fit) and fit.converged:
         for model, route in zip(fit.models, routes, strict=True):
             # For its warnings, now that the rates are concrete.
@@ -135,14 +137,25 @@ def fit_averages(
     return fit
 
 
-def _warn_of_self_pairing(models: list[Model], errors: np.ndarray) -> None:
-    for model, own in zip(models, errors.reshape(len(models), -1), strict=True):
-        if not model.self_pairing and (own[own > 0] < 1 / model.n).any():
-            warn(
-                "theory ignores self_pairing=False, whose effect of order 1/n may exceed the "
-                f"data's errors at n = {model.n}. {estimates.ANY_MODEL}"
-            )
-            return
+def _unless_self_pairing_shows(
+    models: list[Model], values: Array, errors: Array, *, is_chosen: bool
+) -> Array:
+    """Refuse data that are too precise for theory, unless the user has chosen that theory."""
+    effects = [0 if model.self_pairing else 1 / model.n for model in models]
+    xp = jnp if is_traced(errors) else np
+    own = xp.asarray(errors).reshape(len(models), -1)
+    shows = ((own > 0) & (own < np.array(effects)[:, None])).any()
+    if is_traced(shows):
+        return values if is_chosen else nan_unless(~shows, values)
+    if shows:
+        message = (
+            "theory ignores self_pairing=False, whose effect of order 1/n may exceed the data's "
+            f"errors. {estimates.ANY_MODEL}"
+        )
+        if not is_chosen:
+            raise NotDescribed(message)
+        warn(message)
+    return values
 
 
 def _check_shared(names: tuple[str, ...], models: list[Model]) -> None:
@@ -285,6 +298,9 @@ class _Treatments(Problem):
             return row, row
 
         return Prediction.exact(*jax.jacfwd(averages, has_aux=True)(vector.values)[::-1])
+
+    def noises(self, at: Prediction) -> list[Array]:
+        return [jnp.diag(self.errors)]
 
     def weigh(self, at: Prediction, is_rough: Array, array: Array) -> Array:
         variance = self.errors**2 + (at.noise**2).sum(axis=0)

@@ -1,15 +1,16 @@
 """Fitting a model's parameters to a histogram, through theory or simulation."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.checks import NotDescribed, nan_unless, warn
+from .._base.checks import NotDescribed, nan_unless
 from .._base.host import product
 from .._base.printing import as_call, by_fields, has_values
 from .._device.backend import portable_jit, standard_promotion
@@ -21,9 +22,17 @@ from .._model.tunable import Vector, checked_names, keyword, tunable, with_value
 from .._norms.norm import TABLES
 from .._simulation.launch import unlabelled
 from .._theory.equilibrium import equilibrium
-from .._theory.solvers import Solver, most_exact_solver, prepare
+from .._theory.fluctuations import variance_of_a_sample
+from .._theory.solvers import (
+    Solver,
+    as_distribution,
+    build,
+    has_count_chain,
+    most_exact_solver,
+    prepare,
+)
 from . import estimates
-from .least_squares import LEAST, Solution, solve
+from .least_squares import LEAST, Solution, second_start, solve
 from .likelihood import (
     check_histogram,
     divergence,
@@ -40,6 +49,9 @@ from .uncertainty import DataBlocks, assess, in_blocks
 _MAX_STEPS = 100
 # Stops a parameter that the data do not see from following rounding noise. It moves no minimum.
 _RIDGE = 1e-4
+# Third-order theory, and any without self-pairing, neglects terms of order 1/n. They move an
+# estimate by about this over n, in standard deviations of an estimate from one sample.
+_THEORY_ERROR = 3.0
 
 
 class ModelFit(eqx.Module):
@@ -48,17 +60,20 @@ class ModelFit(eqx.Module):
     Attributes:
         model: The fitted model.
         estimates: Each free parameter's value, by name.
-        stderr: Its standard error, any simulation's noise included: infinite if it is not
-            identified, NaN if there is one histogram and its sample size is unknown.
+        stderr: Its standard error, with any simulation's noise and an allowance for a theory that
+            errs at order `1/n`. It is infinite if the parameter is not identified, and NaN if there
+            is one histogram and its sample size is unknown.
         identified: Whether the data pin it down to under half of its range.
         converged: Whether the optimiser reached a minimum.
         distribution: The fitted equilibrium.
         losses: The divergence from the data at each step; the last value repeats.
         misfit: The total variation between the data and the fit.
         misfit_ratio: `misfit` over what sampling alone would cause. It is near 1 for a right model
-            and replicates. With one histogram, correlated samples raise it too.
-        blocks: How many independent histograms the standard errors come from. If 1, they treat
-            every sample as independent, and are too small for the snapshots of a run.
+            and replicates. With one histogram it is a rougher guide.
+        blocks: How many independent histograms the data hold, up to 20. Copies count once. If 1,
+            the errors come from the fitted model, for consecutive snapshots of one run.
+        effective_samples: How many independent samples the data are worth, for the parameter that
+            loses most by their correlation; NaN if the sample size is unknown.
         settled: False if the runs of a `Simulated` solver have not settled at the estimates.
     """
 
@@ -71,13 +86,14 @@ class ModelFit(eqx.Module):
     losses: Float[Array, "*batch steps"]
     misfit: Float[Array, "*batch"]
     misfit_ratio: Float[Array, "*batch"]
-    blocks: int = eqx.field(static=True)
-    settled: Bool[Array, "*batch"] = eqx.field(default=True, converter=jnp.asarray)
+    blocks: Int[Array, "*batch"]
+    effective_samples: Float[Array, "*batch"]
+    settled: Bool[Array, "*batch"]
 
     @standard_promotion
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval from Student's t, cut to the parameter's range."""
-        freedom = self.blocks - 1 or 1e9
+        freedom = self.blocks - 1
         return estimates.interval(self.estimates, self.stderr, [self.model], name, level, freedom)
 
     def __repr__(self) -> str:
@@ -94,19 +110,13 @@ class ModelFit(eqx.Module):
         lines = estimates.table_lines(self.estimates, self.stderr, self.identified)
         ratio = "" if np.isnan(self.misfit_ratio) else f"  {self.misfit_ratio:.1f} x sampling noise"
         lines.append(f"{'misfit':<18}{self.misfit:.5f}{ratio}")
+        if not np.isnan(self.effective_samples):
+            lines.append(f"{'effective samples':<18}{self.effective_samples:,.0f}")
         if float(self.misfit_ratio) > 3:
-            doubt = ", or the samples are strongly correlated" if self.blocks == 1 else ""
+            doubt = ", or its reputations change slowly" if int(self.blocks) == 1 else ""
             lines.append(f"The misfit is large: this model does not describe the data{doubt}.")
         lines += estimates.doubts(self.converged, self.settled)
-        if self.blocks == 1:
-            lines.append(f"Note: {_ONE_HISTOGRAM}.")
         return "\n".join(lines)
-
-
-_ONE_HISTOGRAM = (
-    "one histogram cannot show how its snapshots are correlated, so the standard errors are too "
-    "small if it pools several; replicates or a series give honest ones"
-)
 
 
 def fit_model(
@@ -119,8 +129,9 @@ def fit_model(
     """Fit a model's equilibrium to a histogram by maximum likelihood.
 
     Args:
-        histogram: A `Distribution` on `n + 1` points. A leading axis holds replicates, or the
-            snapshots of one run in order; more than 20 are pooled into 20 consecutive blocks.
+        histogram: A `Distribution` on `n + 1` points, which may pool one run's snapshots, a unit of
+            time apart. A leading axis holds replicates, or the snapshots of one run in order; more
+            than 20 are pooled into 20 consecutive blocks.
         model: The starting point, and the value of all that is not free.
         free: Any of the model's real parameters, by the names that `Model.replace` takes, such as
             `"e2"`, `"observation"` and `"empathy.chance"`; and the tables `"assess"` and `"act"`.
@@ -128,8 +139,6 @@ def fit_model(
             `Simulated(...)` takes any model, and minimises a chi-squared distance.
     """
     fit = fit_quietly(histogram, model, free, solver)
-    if fit.blocks == 1:
-        warn(_ONE_HISTOGRAM)
     estimates.report("fit_model", fit.converged, fit.settled)
     if isinstance(solver, Simulated):
         estimates.report_unidentified(fit.identified)
@@ -180,11 +189,11 @@ def fit_quietly(
 def _simulated_fit(
     histogram: Distribution, model: Model, problem: HistogramProblem, found: Solution
 ) -> ModelFit:
-    vector, at, blocks = problem.vector(), found.prediction, len(in_blocks(histogram).mass)
+    vector, at, data = problem.vector(), found.prediction, problem.data
     valid = distribution_is_valid(histogram).all() & jnp.isfinite(found.estimate).all()
     mass = nan_unless(valid, at.values.clip(0) / at.values.clip(0).sum())
-    has_errors = valid & (~jnp.isnan(problem.samples) | (blocks > 1) | ~found.identified)
-    variances = [(x**2).sum(axis=0) + (at.noise**2).sum(axis=0) for x in problem.noises]
+    has_errors = valid & (~jnp.isnan(data.samples) | (data.filled > 1) | ~found.identified)
+    variances = [(x**2).sum(axis=0) + (at.noise**2).sum(axis=0) for x in problem.noises(at)]
     misfit = jnp.abs(mass - problem.observed).sum() / 2
     return ModelFit(
         model=with_values(model, vector.by_name(found.estimate)),
@@ -193,10 +202,11 @@ def _simulated_fit(
         identified=vector.by_name(found.identified),
         converged=found.converged & valid,
         distribution=Distribution(mass, samples=problem.simulated_samples, converged=valid),
-        losses=found.losses * (1 / or_assumed(problem.samples) + 1 / problem.simulated_samples) / 2,
+        losses=found.losses * (1 / or_assumed(data.samples) + 1 / problem.simulated_samples) / 2,
         misfit=misfit,
         misfit_ratio=misfit / jnp.stack([*map(sampling_distance, variances)]).max(),
-        blocks=blocks,
+        blocks=data.filled,
+        effective_samples=nan_unless(valid, data.samples * found.efficiency),
         settled=at.settled,
     )
 
@@ -212,51 +222,87 @@ def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: S
 
     # A grid coarser than the data cannot be refined to it, so the data are coarsened.
     cells = min(int(model.n), jax.eval_shape(solved, start).mass.shape[-1] - 1)
-    data = in_blocks(histogram.binned(cells))
+    data = in_blocks(histogram).binned(cells)
 
     @jax.jit
-    def predict(parameters: Array) -> Array:
-        return solved(parameters).binned(cells).mass
+    def predict(parameters: Array) -> tuple[Array, tuple[Array, Distribution]]:
+        found = solved(parameters)
+        mass = found.binned(cells).mass
+        return mass, (mass, found)
 
-    @jax.jit
-    def linearise(parameters: Array) -> tuple[Array, Array]:
-        return jax.jacfwd(lambda x: (predict(x),) * 2, has_aux=True)(parameters)[::-1]
+    linearise = jax.jit(jax.jacfwd(predict, has_aux=True))
+    starts, upper = (start, second_start(vector)), jnp.asarray(high)
 
-    best = _descend(data, predict, linearise, start, least, jnp.asarray(high))
+    def mass_and_slopes(parameters: Array) -> tuple[Array, Array]:
+        jacobian, (mass, _) = linearise(parameters)
+        return mass, jacobian
+
+    best = _descend(data, lambda x: predict(x)[0], mass_and_slopes, starts, least, upper)
     valid = distribution_is_valid(histogram).all() & model_is_valid(model) & (best.loss >= 0)
     estimate = nan_unless(valid, best.parameters)
-    predicted, jacobian = linearise(estimate)
-    stderr, identified, noise = assess(data, predicted, jacobian, jnp.asarray(high - low))
+    fitted = with_values(model, unravel(estimate))
+    jacobian, (predicted, found) = linearise(estimate)
+    unseen = partial(_unseen_variance, data, fitted, solver, found)
+    theory_error = 0.0 if has_count_chain(plain(model)) else _THEORY_ERROR / model.n
+    errors = assess(data, predicted, jacobian, jnp.asarray(high - low), unseen, theory_error)
     misfit = jnp.abs(predicted - data.pooled).sum() / 2
     return ModelFit(
-        model=with_values(model, unravel(estimate)),
+        model=fitted,
         estimates=unravel(estimate),
-        stderr=unravel(nan_unless(valid, stderr)),
-        identified=unravel(identified),
+        stderr=unravel(nan_unless(valid, errors.stderr)),
+        identified=unravel(errors.identified),
         converged=best.converged & valid,
         distribution=Distribution(predicted, converged=valid),
         losses=best.losses,
         misfit=misfit,
-        misfit_ratio=misfit / noise,
-        blocks=len(data.mass),
+        misfit_ratio=misfit / errors.noise,
+        blocks=data.filled,
+        effective_samples=errors.effective_samples,
+        settled=jnp.asarray(True),
     )
+
+
+def _unseen_variance(
+    data: DataBlocks, model: Model, solver: Solver, found: Distribution, statistics: Array
+) -> Array:
+    """The variance of the statistics' means by the model, less what the blocks' spread shows.
+
+    That spread shows all for replicates, nothing for one histogram, and for the blocks of one run
+    all but the correlation between them.
+    """
+    dynamics, own = build(*prepare(model, solver)), found.self_image_mass
+    state = found.mass if own is None else jnp.concatenate([found.mass - own, own])
+
+    def means(state: Array) -> Array:
+        distribution = as_distribution(dynamics, state, jnp.asarray(True))
+        return product(distribution.binned(len(statistics) - 1).mass, statistics)
+
+    n, samples, blocks = int(model.n), or_assumed(data.samples), data.filled
+    snapshots = jnp.where(data.is_one_run, samples / n, 0)
+    in_a_block = jnp.where(blocks > 1, snapshots / blocks, 0)
+    by_state = jax.jacrev(means)(state).T
+    variance = variance_of_a_sample(dynamics, state, by_state, n, snapshots, in_a_block)
+    return variance / samples * blocks / jnp.maximum(blocks - 1, 1)
 
 
 def _descend(
     data: DataBlocks,
     predict: Callable[[Array], Array],
     linearise: Callable[[Array], tuple[Array, Array]],
-    start: Array,
+    starts: tuple[Array, Array],
     lower: Array,
     upper: Array,
 ) -> Minimum:
     """First match the cumulative distributions, then maximise the likelihood.
 
-    The likelihood is flat until the narrow peaks overlap; cumulative distributions are not.
+    The likelihood is flat until the narrow peaks overlap; cumulative distributions are not. They
+    are matched from both starts, and the second counts only if it leads somewhere clearly better.
     """
-    observed, ridge = data.pooled, _RIDGE * jnp.eye(len(start))
+    observed, ridge = data.pooled, _RIDGE * jnp.eye(len(lower))
 
-    def stage(parameters: Array, cumulative: Array) -> tuple[Array, Minimum]:
+    def stage(so_far: Minimum, plan: tuple[Array, Array]) -> tuple[Minimum, None]:
+        start, cumulative = plan
+
         def gaps(difference: Array) -> Array:
             return jnp.cumsum(difference, axis=0) / len(observed) ** 0.5
 
@@ -280,8 +326,12 @@ def _descend(
             return jnp.where(cumulative, 1e-8 + 1e-3 * value, 1e-9 + 2e-5 * value)
 
         problem = Objective(lambda x: loss(predict(x)), expand, lower, upper)
-        best = minimise(problem, parameters, FisherScoring(), _MAX_STEPS, tolerance)
-        return best.parameters, best
+        start = jnp.where(cumulative, start, so_far.parameters)
+        found = minimise(problem, start, FisherScoring(), _MAX_STEPS, tolerance)
+        is_better = found.loss + 10 * tolerance(found.loss) < jnp.nan_to_num(
+            so_far.loss, nan=np.inf
+        )
+        return jax.tree.map(partial(jnp.where, is_better | ~cumulative), found, so_far), None
 
-    stages = lax.scan(stage, start, jnp.array([True, False]))[1]
-    return jax.tree.map(lambda leaf: leaf[-1], stages)
+    plan = jnp.stack([*starts, starts[0]]), jnp.array([True, True, False])
+    return lax.scan(stage, Minimum.not_yet(starts[0], _MAX_STEPS), plan)[0]

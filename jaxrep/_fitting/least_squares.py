@@ -1,10 +1,13 @@
 """Weighted least squares where predictions and their slopes may be noisy, with honest errors.
 
-Parameters are measured here in widths of their ranges. A prior of one width keeps the directions
-that the data do not see from going anywhere.
+Parameters are measured here in widths of their ranges, and one without limits in a width that goes
+by its present size. A prior of one width keeps the directions that the data do not see from going
+anywhere.
 """
 
 import abc
+import operator
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -28,6 +31,8 @@ LEAST = {"e2": 1e-5, "observation": 1e-3}
 _FIRST_REACH, _LEAST_REACH, _MOST_REACH = 0.25, 1e-4, 0.5
 # For so many steps, a slope that is lost in noise is still followed if it promises this gain.
 _EXPLORING_STEPS, _WORTH_EXPLORING = 12, 10
+# A loss under this for each value, in squared errors, gives no cause to look for another minimum.
+_FAIR_LOSS = 4
 
 
 class Problem(eqx.Module):
@@ -35,8 +40,6 @@ class Problem(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     observed: Array
-    # Estimates of the data's noise, each `[part, value]`. The one that gives more counts.
-    noises: list[Array]
 
     @abc.abstractmethod
     def vector(self) -> Vector:
@@ -44,6 +47,10 @@ class Problem(eqx.Module):
 
     @abc.abstractmethod
     def predict(self, vector: Vector) -> Prediction: ...
+
+    @abc.abstractmethod
+    def noises(self, at: Prediction) -> list[Array]:
+        """Estimates of the data's noise, each `[part, value]`. The one that gives most counts."""
 
     @abc.abstractmethod
     def weigh(self, at: Prediction, is_rough: Array, array: Array) -> Array:
@@ -58,6 +65,8 @@ class Verdict(NamedTuple):
     identified: Array
     # How many directions the data pin down.
     rank: Array
+    # The least ratio, in any parameter, of the variance by the first noise to that which counts.
+    efficiency: Array
     is_near: Array
 
 
@@ -80,15 +89,27 @@ class Solution(NamedTuple):
     stderr: Array
     identified: Array
     rank: Array
+    efficiency: Array
     # The last prediction, with its values carried on to the estimate.
     prediction: Prediction
     losses: Array
     converged: Array
 
 
-def _widths(vector: Vector) -> Array:
+def _widths(vector: Vector, place: Array) -> Array:
     span = vector.high - vector.low
-    return jnp.where(np.isfinite(span), span, 4 * jnp.maximum(jnp.abs(vector.values), 1))
+    return jnp.where(np.isfinite(span), span, 4 * jnp.maximum(jnp.abs(place), 1))
+
+
+def second_start(vector: Vector) -> Array:
+    """A place that no symmetry singles out, for a search that may have begun where no slope shows.
+
+    The middle of a range and its ends are often such places, and so are equal values.
+    """
+    # Multiples of the golden ratio spread evenly.
+    shares = 0.15 + 0.3 * (np.arange(len(vector.low), dtype=vector.low.dtype) * 0.618034 % 1)
+    above = np.where(np.isfinite(vector.low), vector.low, np.minimum(vector.high - 4, 0))
+    return above + shares * _widths(vector, jnp.zeros_like(vector.values))
 
 
 class _Local(NamedTuple):
@@ -152,7 +173,7 @@ def _informative(slopes: Array, noise: Array) -> tuple[Array, Array]:
 def _next(problem: Problem, search: Search) -> Search:
     """Try one place, keep it unless it is clearly worse, and choose the next."""
     vector = problem.vector()
-    widths, lower = _widths(vector), jnp.maximum(vector.low, vector.spread(LEAST, -np.inf))
+    lower = jnp.maximum(vector.low, vector.spread(LEAST, -np.inf))
     tried = problem.predict(vector._replace(values=search.trial))
 
     def weigh(at: Prediction, array: Array, is_rough: Array = search.is_rough) -> Array:
@@ -170,6 +191,7 @@ def _next(problem: Problem, search: Search) -> Search:
     place, at = jax.tree.map(
         lambda a, b: jnp.where(is_kept, a, b), (search.trial, tried), search[:2]
     )
+    widths = _widths(vector, place)
     moved = (jnp.abs(search.trial - search.place) / widths).max()
     reach = jnp.where(is_kept, jnp.minimum(1.5 * search.reach, _MOST_REACH), moved / 3)
 
@@ -188,9 +210,10 @@ def _next(problem: Problem, search: Search) -> Search:
         def variance(parts: Array) -> Array:
             return (product(gain, weigh(at, parts.T, is_rough)) ** 2).sum(axis=1)
 
-        own, of_data = variance(at.noise), jnp.stack([*map(variance, problem.noises)]).max(axis=0)
+        own, of_data = variance(at.noise), jnp.stack([*map(variance, problem.noises(at))])
         unseen = ((directions / (curvatures + 1)) ** 2).sum(axis=1)
-        stderr, shift = jnp.sqrt(of_data + own + unseen), local.step(curvatures, directions, 0)
+        stderr = jnp.sqrt(of_data.max(axis=0) + own + unseen)
+        shift = local.step(curvatures, directions, 0)
         # A simulation's values jump about as the parameters move, so it can come no nearer.
         share = jnp.where(is_rough, 2, jnp.where(at.noise.any(), 0.25, 0.01))
         is_near = (jnp.abs(shift) <= share * stderr + 2 * jnp.sqrt(own)).all()
@@ -208,8 +231,14 @@ def _next(problem: Problem, search: Search) -> Search:
         explores = (loss - (after**2).sum() > _WORTH_EXPLORING) & (search.steps < _EXPLORING_STEPS)
         is_near &= ~explores | (curvatures > 0).all()
         is_near |= (reach < _LEAST_REACH) & (is_rough | (jnp.abs(shift) <= stderr).all())
-        rank = (curvatures > 0).sum()
-        verdict = Verdict(place + shift * widths, stderr * widths, identified, rank, is_near)
+        verdict = Verdict(
+            estimate=place + shift * widths,
+            stderr=stderr * widths,
+            identified=identified,
+            rank=(curvatures > 0).sum(),
+            efficiency=((of_data[0] + unseen) / (of_data.max(axis=0) + unseen)).min(),
+            is_near=is_near,
+        )
         return verdict, place + step * widths, loss
 
     verdicts, trials, losses = jax.vmap(examine)(jnp.array([False, True]))
@@ -239,13 +268,34 @@ def _first(problem: Problem) -> Search:
     shapes = jax.eval_shape(lambda: problem.predict(vector))
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     no, zero = jnp.asarray(False), jnp.int32(0)
-    verdict = Verdict(start, start, start > 0, (start > 0).sum(), no)
+    verdict = Verdict(start, start, start > 0, (start > 0).sum(), jnp.ones((), start.dtype), no)
     reach = jnp.full((), _FIRST_REACH / 1.5, start.dtype)
     return Search(start, nothing, verdict, start, reach, ~no, zero, jnp.zeros(MAX_STEPS), no, no)
 
 
 @portable_jit
-def _solution(search: Search) -> Solution:
+def _again(problem: Problem, ended: Search) -> Search:
+    """A search from the second start, unless the first has ended beyond doubt.
+
+    Slopes cannot tell a minimum from a saddle where they vanish, nor from a worse minimum.
+    """
+    fits = ended.losses[-1] < _FAIR_LOSS * len(problem.observed)
+    is_sure = ended.converged & ended.verdict.identified.all() & fits
+    vector = problem.vector()
+    start = second_start(vector)
+    # A bad traced value must give NaN, and not be replaced.
+    is_valid = ((vector.values >= vector.low) & (vector.values <= vector.high)).all()
+    return _first(problem)._replace(place=start, trial=start, finished=is_sure | ~is_valid)
+
+
+@portable_jit
+def _solution(first: Search, second: Search) -> Solution:
+    """From the first search, unless the second has done clearly better."""
+    old, new = jnp.nan_to_num(first.losses[-1], nan=np.inf), second.losses[-1]
+    is_better = jnp.where(
+        second.converged & ~first.converged, new < old + 1, 1.01 * new + 0.1 < old
+    )
+    search = jax.tree.map(partial(jnp.where, is_better & (second.steps > 0)), second, first)
     at, verdict = search.prediction, search.verdict
     valid = jnp.isfinite(search.losses[-1]) & jnp.isfinite(verdict.estimate).all()
     estimate = nan_unless(valid, jnp.where(search.converged, verdict.estimate, search.place))
@@ -254,6 +304,7 @@ def _solution(search: Search) -> Solution:
         nan_unless(valid, jnp.where(verdict.identified, verdict.stderr, jnp.inf)),
         verdict.identified,
         verdict.rank,
+        verdict.efficiency,
         at._replace(values=at.values + product(at.jacobian, estimate - search.place)),
         search.losses,
         search.converged & valid,
@@ -264,12 +315,22 @@ def solve(problem: Problem, title: str, progress: bool) -> Solution:
     """A concrete problem goes step by step, so that it can show progress and be interrupted."""
     from tqdm.auto import tqdm
 
-    search = _first(problem)
     if is_under_transformation(problem):
-        return _solution(lax.while_loop(lambda x: ~x.finished, lambda x: _next(problem, x), search))
+
+        def to_end(search: Search, _: None) -> tuple[Search, Search]:
+            ended = lax.while_loop(lambda x: ~x.finished, partial(_next, problem), search)
+            return _again(problem, ended), ended
+
+        both = lax.scan(to_end, _first(problem), length=2)[1]
+        return _solution(*(jax.tree.map(operator.itemgetter(i), both) for i in range(2)))
     with tqdm(desc=title, unit="step", delay=3, leave=False, disable=not progress) as bar:
-        while not search.finished:
-            search = _next(problem, search)
-            bar.set_postfix_str(f"misfit {np.asarray(search.losses)[-1]:.4g}", refresh=False)
-            bar.update()
-    return _solution(search)
+
+        def step_by_step(search: Search) -> Search:
+            while not search.finished:
+                search = _next(problem, search)
+                bar.set_postfix_str(f"misfit {np.asarray(search.losses)[-1]:.4g}", refresh=False)
+                bar.update()
+            return search
+
+        first = step_by_step(_first(problem))
+        return _solution(first, step_by_step(_again(problem, first)))

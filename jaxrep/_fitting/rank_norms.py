@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array
 
-from .._base.checks import warn
 from .._base.host import array_library, on_host
 from .._base.types import Numbers
 from .._device.backend import standard_promotion
@@ -40,7 +39,8 @@ def rank_norms(
     """Fit `e1` and `e2` under each norm, and order the norms by likelihood.
 
     A norm shares the rank of a better one unless a likelihood-ratio test separates them and, if
-    there are replicates, they agree on it. With one histogram, correlation can hide a tie.
+    there are replicates, they agree on it. One histogram is worth only as many samples as the
+    slower of the two fitted models says.
 
     Args:
         histogram: As for `fit_model`.
@@ -75,7 +75,7 @@ def rank_and_fit(
     fits = [fit_quietly(histogram, model.replace(norm=norm), free, solver) for norm in norms]
     # Likelihoods compare only on the same bins, and third-order theory may have fewer.
     cells = min(len(fit.distribution.p) for fit in fits) - 1
-    data = in_blocks(histogram.binned(cells))
+    data = in_blocks(histogram).binned(cells)
     masses = [fit.distribution.binned(cells).mass for fit in fits]
     losses = np.array([_divergence(data, mass) for mass in masses])
 
@@ -88,7 +88,8 @@ def rank_and_fit(
     for place, index in enumerate(order):
         fit, better = fits[index], order[leader]
         spread = _block_noise(data, masses[better], masses[index]) * widening
-        noise = max(_SIGNIFICANT / (2 * samples), spread)
+        worth = [float(x.effective_samples) for x in (fit, fits[better]) if data.is_one_run]
+        noise = max(_SIGNIFICANT / (2 * np.fmin.reduce([samples, *worth])), spread)
         if not losses[index] - losses[better] <= noise + _ROUNDING:
             leader = place
         rows.append(
@@ -103,8 +104,6 @@ def rank_and_fit(
             }
             | ({"settled": bool(fit.settled)} if isinstance(solver, Simulated) else {})
         )
-    if len(data.mass) == 1 and len(norms) > 1:
-        warn("one histogram can hide a tie between norms that fit it about equally; use replicates")
     estimates.report("rank_norms", np.True_, fits[order[0]].settled)
     return pd.DataFrame(rows), fits[order[0]]
 
@@ -124,11 +123,10 @@ def _effective_samples(data: DataBlocks, best: Numbers) -> Numbers:
 
 def _block_noise(data: DataBlocks, better: Array, worse: Array) -> float:
     """The gap in divergence that the spread between blocks could explain, by Student's t."""
-    blocks = len(data.mass)
+    blocks = int(data.filled)
     if blocks == 1:
         return 0.0
-    gaps = np.asarray(data.mass - data.pooled) @ np.log(floored(better) / floored(worse))
-    error = np.sqrt(((np.asarray(data.share) * gaps) ** 2).sum() * blocks / (blocks - 1))
+    error = np.linalg.norm(np.asarray(data.deviations) @ np.log(floored(better) / floored(worse)))
     from scipy.special import stdtrit
 
     return float(stdtrit(blocks - 1, _CONFIDENCE) * error)

@@ -11,14 +11,13 @@ from .._slopes.sample import Protocol
 from .least_squares import Problem
 from .likelihood import floored, or_assumed
 from .simulated import Prediction, simulated
-from .uncertainty import in_blocks
+from .uncertainty import DataBlocks, in_blocks
 
 
 class HistogramProblem(Problem):
     model: Model
     protocol: Protocol
-    # How many goodness values the data hold; NaN if that is not known.
-    samples: Array
+    data: DataBlocks
 
     @staticmethod
     @portable_jit
@@ -26,15 +25,7 @@ class HistogramProblem(Problem):
         histogram: Distribution, model: Model, free: tuple[str, ...], protocol: Protocol
     ) -> "HistogramProblem":
         data = in_blocks(histogram)
-        pooled, blocks = data.pooled, len(data.mass)
-        # Blocks that happen to agree are no more precise than independent samples.
-        roots = jnp.sqrt(pooled / or_assumed(data.samples))[:, None]
-        noises = [roots * (jnp.eye(len(pooled)) - pooled)]
-        if blocks > 1:
-            noises.append(
-                data.share[:, None] * (data.mass - pooled) * (blocks / (blocks - 1)) ** 0.5
-            )
-        return HistogramProblem(free, pooled, noises, model, protocol, data.samples)
+        return HistogramProblem(free, data.pooled, model, protocol, data)
 
     @property
     def simulated_samples(self) -> Array:
@@ -47,9 +38,17 @@ class HistogramProblem(Problem):
     def predict(self, vector: Vector) -> Prediction:
         return simulated(self.model, self.protocol, vector, ["histogram"])
 
+    def noises(self, at: Prediction) -> list[Array]:
+        """That of independent samples, of the spread between blocks, and of the model's runs."""
+        data, samples = self.data, or_assumed(self.data.samples)
+        roots = jnp.sqrt(self.observed / samples)[:, None]
+        # One run's snapshots are correlated as those of the simulation are.
+        scale = jnp.where(data.is_one_run, jnp.sqrt(self.simulated_samples / samples), 0)
+        return [roots * (jnp.eye(len(roots)) - self.observed), data.deviations, scale * at.noise]
+
     def weigh(self, at: Prediction, is_rough: Array, array: Array) -> Array:
         """First match the cumulative distributions, which differ even where no peaks overlap."""
-        theirs, ours = or_assumed(self.samples), self.simulated_samples
+        theirs, ours = or_assumed(self.data.samples), self.simulated_samples
         precision = 1 / (1 / theirs + 1 / ours)
         # Pooled in this way, a bin's weight has no bearing on which of the two is the higher.
         both = (theirs * self.observed + ours * at.values) / (theirs + ours)

@@ -5,7 +5,6 @@ from oracles import FALSE_ALARM, keys
 from scipy import stats
 
 from jaxrep import (
-    AccuracyWarning,
     Distribution,
     Exact,
     Model,
@@ -61,10 +60,9 @@ def test_a_wrong_model_shows_in_the_misfit():
 
 @pytest.mark.slow
 def test_one_histogram_says_what_it_cannot_know(quick_compile):
-    with pytest.warns(AccuracyWarning, match="snapshots are correlated"):
-        fit = fit_model(equilibrium(TRUTH, Exact()), TRUTH.replace(**FAR))
+    fit = fit_model(equilibrium(TRUTH, Exact()), TRUTH.replace(**FAR))
     np.testing.assert_allclose([fit.model.e1, fit.model.e2], [0.1, 0.08], atol=1e-4)
-    assert fit.blocks == 1 and np.isnan(fit.stderr["e1"])
+    assert fit.blocks == 1 and np.isnan(fit.stderr["e1"]) and np.isnan(fit.effective_samples)
 
 
 def test_replicates_that_happen_to_agree_still_have_sampling_error():

@@ -152,17 +152,18 @@ def test_theory_points_to_simulation():
 
 
 @pytest.mark.slow
-def test_theory_says_that_it_ignores_self_pairing_where_the_data_could_tell(quick_compile, recwarn):
-    def advice(n, stderr):
-        recwarn.clear()
-        model = Model("SS", n=n, e1=0.1, e2=0.1, self_pairing=False)
-        fit_averages(model, {"cooperation": [0.7]}, {"cooperation": [stderr]}, free="e1")
-        return " ".join(str(each.message) for each in recwarn)
+def test_theory_that_ignores_self_pairing_is_refused_where_the_data_could_tell(quick_compile):
+    def fitted(stderr, **options):
+        model = Model("SS", n=6, e1=0.1, e2=0.1, self_pairing=False)
+        data = {"cooperation": [0.7]}, {"cooperation": stderr}
+        return fit_averages(model, *data, free="e1", **options).estimates["e1"]
 
-    precise = advice(6, 0.005)
-    assert "ignores self_pairing=False" in precise and "Simulated" in precise
-    assert "Exact()" not in precise
-    assert "self_pairing" not in advice(6, 0.2)
+    precise, rough = np.array([0.005]), np.array([0.2])
+    with pytest.raises(jaxrep.NotDescribed, match=r"ignores self_pairing=False.*Simulated"):
+        fitted(precise)
+    assert np.isnan(jax.jit(fitted)(precise)) and np.isfinite(fitted(rough))
+    with pytest.warns(jaxrep.AccuracyWarning, match="ignores self_pairing=False"):
+        assert np.isfinite(fitted(precise, solver=jaxrep.Grid()))
 
 
 def test_a_step_is_the_best_within_its_limits():
