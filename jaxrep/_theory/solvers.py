@@ -24,8 +24,9 @@ MAX_EXACT_N = 10_000
 _QUICK_EXACT_N = 2000
 _MAX_CELLS = {2: 10_000, 3: 1_500}
 _DEFAULT_CELLS = {2: (256, 1024), 3: (100, 256)}
-# Bounds on what the compiled programs hold at once. Empathy doubles the matrices.
-_MATRICES, _COPIES_OF_A_STATE, _WEIGHTS_OF_A_STATE = 6, 4, 256
+# Bounds on what the compiled programs hold at once: matrices, for the plain second-order step and
+# for others; and for each distribution, copies of each layer, and a block of weights.
+_FEW_MATRICES, _MANY_MATRICES, _COPIES, _WEIGHTS = 6, 15, 2.25, 128
 
 
 class Exact(eqx.Module):
@@ -95,9 +96,10 @@ def prepare(model: Model, solver: Solver, states: int = 1) -> tuple[Model, Solve
 
 
 def _check_memory(model: Model, cells: int, states: int) -> None:
-    size = (cells + 1) * (2 if remembers_donor(model) else 1)
-    matrices = _MATRICES * (2 if model.mechanisms else 1)
-    numbers = matrices * size**2 + states * (_COPIES_OF_A_STATE * size + _WEIGHTS_OF_A_STATE)
+    layers = 2 if remembers_donor(model) else 1
+    size = (cells + 1) * layers
+    matrices = _MANY_MATRICES if layers == 2 or model.mechanisms else _FEW_MATRICES
+    numbers = matrices * size**2 + states * (_COPIES * layers * size + _WEIGHTS)
     if (needed := numbers * jnp.result_type(float).itemsize) > NEGLIGIBLE_BYTES:
         advice = "ask for fewer times at once, or " if states > 1 else ""
         what = f"theory on {cells + 1:,} points" + (f" at {states:,} times" if states > 1 else "")

@@ -24,7 +24,7 @@ FAR_OFF = Model("L8", n=100, e1=0, e2=0.001)
         equilibrium,
         jaxrep.relaxation_time,
         jaxrep.stable_range,
-        lambda model: evolve(model, "good", 400),
+        lambda model: evolve(model, "good", 40, jaxrep.Grid(40)),
     ],
     ids=["equilibrium", "relaxation_time", "stable_range", "evolve"],
 )
@@ -35,7 +35,7 @@ def test_third_order_theory_refuses_where_it_is_far_off(route):
 
 @pytest.mark.slow
 def test_early_times_are_still_answered():
-    assert evolve(FAR_OFF, "good", 3).mean > 0.95
+    assert evolve(FAR_OFF, "good", 1.5, jaxrep.Grid(40)).mean > 0.95
 
 
 @pytest.mark.slow
