@@ -18,8 +18,9 @@ from report import write_table
 import jaxrep
 from jaxrep import mechanisms as M
 
+KEYS = 200
 # By the size of the population.
-KEYS, TIMES = {10: 400, 100: 300}, {10: 11_000, 100: 1100}
+TIMES = {10: 11_000, 100: 1100}
 SCALINGS = {
     "w / 1000": (lambda w: w / 1000, (0, 2, 100)),
     "1000 w": (lambda w: 1000 * w, (0, 2e-6, 1e-4)),
@@ -196,7 +197,7 @@ def long_slope(model, row, value, direction, step, times):
     points = step * np.array([-2, -1, 1, 2] if is_inside else [0, 1, 2, 3])
     values = np.float32([value + point * direction for point in points])
     play = partial(averages_at, model, values, times=times, name=row.name, average=row.average)
-    found = for_keys(play, jax.random.key(1), KEYS[model.n])
+    found = for_keys(play, jax.random.key(1), KEYS)
     slopes = np.polyfit(points, found.T, 3)[2] * direction.sum()
     return slopes.mean(), slopes.std() / len(slopes) ** 0.5
 
@@ -242,9 +243,9 @@ class Cell(NamedTuple):
 def sampled_slopes(model, row, value, times):
     """`[key, slope or error, *entry]`. They are those of `grad`, as the smaller n checks."""
     play = partial(with_error, model, value, times=times, name=row.name, average=row.average)
-    found = for_keys(play, jax.random.key(0), KEYS[model.n])
+    found = for_keys(play, jax.random.key(0), KEYS)
     keys = jax.random.split(jax.random.key(0), len(found))
-    for key, (slope, error) in zip(keys[: 4 if model.n == min(KEYS) else 0], found, strict=False):
+    for key, (slope, error) in zip(keys[: 4 if model.n == min(TIMES) else 0], found, strict=False):
         by_grad = gradient(model, value, key, times, row.name, row.average)
         assert (np.abs(by_grad - slope) <= 0.02 * error).all(), (row.name, by_grad, slope)
     return found
