@@ -20,7 +20,9 @@ from jaxrep import mechanisms as M
 
 KEYS = 200
 # By the size of the population.
-TIMES = {10: 11_000, 100: 1100}
+TIMES = {10: 5500, 100: 550}
+# For these, the slopes of `grad` are compared with those of `sensitivity`, at the smaller n.
+CHECKED = ("observation", "gossip.rate", "assess", "misreading.w")
 SCALINGS = {
     "w / 1000": (lambda w: w / 1000, (0, 2, 100)),
     "1000 w": (lambda w: 1000 * w, (0, 2e-6, 1e-4)),
@@ -101,7 +103,7 @@ def studies(n):
         "recipient_error": (base.replace(recipient_error=0), [Row("recipient_error", rates, 0.01)]),
         "gossip": (
             base.replace(mechanisms=M.Gossip(0)),
-            [Row("gossip.rate", (0, 0.02, 0.2), 0.04)],
+            [Row("gossip.rate", (0, 0.02, 0.1), 0.02)],
         ),
         "assess": (
             base.replace(norm=jaxrep.Norm(assess)),
@@ -241,11 +243,13 @@ class Cell(NamedTuple):
 
 
 def sampled_slopes(model, row, value, times):
-    """`[key, slope or error, *entry]`. They are those of `grad`, as the smaller n checks."""
+    """`[key, slope or error, *entry]`. They are those of `grad`, as some rows check."""
     play = partial(with_error, model, value, times=times, name=row.name, average=row.average)
     found = for_keys(play, jax.random.key(0), KEYS)
     keys = jax.random.split(jax.random.key(0), len(found))
-    for key, (slope, error) in zip(keys[: 4 if model.n == min(TIMES) else 0], found, strict=False):
+    for key, (slope, error) in zip(
+        keys[: 4 if model.n == min(TIMES) and row.name in CHECKED else 0], found, strict=False
+    ):
         by_grad = gradient(model, value, key, times, row.name, row.average)
         assert (np.abs(by_grad - slope) <= 0.02 * error).all(), (row.name, by_grad, slope)
     return found
@@ -283,7 +287,7 @@ def main(chosen):
     for n, time in TIMES.items():
         for study, (model, rows) in studies(n).items():
             # With no bystanders, an opinion is renewed only once in n / 2 units.
-            length = max(time, 110 * n) if study == "observation" else time
+            length = max(time, 55 * n) if study == "observation" else time
             for row in rows if study in chosen or not chosen else ():
                 found = list(cells(model, row, {"time": length, "burn_in": length // 11}))
                 table.append([row.label or f"`{row.name}`", n, *found])

@@ -19,11 +19,12 @@ from .sample import Sample, as_independent
 STAGES, SHARE = 3, 1 / 12
 # Only what stands out by so many errors counts. A false alarm would cost much precision.
 _ERRORS = 4.5
-# Runs are still close while their difference has at most this share of one run's error. That error
-# is only known if the run does not drift.
-_CLOSE, _MOST_CORRELATION = 0.35, 0.4
-# A step's share of the scale lies between these. It is least where noise is, so that bias is less.
-_SHARES_OF_SCALE = 0.05, 0.3
+# Runs are still close while their difference has at most this share of one run's error.
+_CLOSE = 0.35
+# Past this correlation between its parts, a pilot is too short to show how the long run responds.
+_MOST_CORRELATION = 0.3
+# A step's share of the scale lies between these, where its bias is a third of the slope's noise.
+_SHARES_OF_SCALE = 0.05, 0.2
 
 
 class Watched(NamedTuple):
@@ -76,7 +77,7 @@ def chosen_step(limits: Limits, centre: Watched, moved: Watched, parts: Array) -
         return near * rise / jnp.maximum(bend, 1e-20)
 
     noise = short_error / jnp.maximum(short, 1e-20) * SHARE**0.5
-    share = jnp.clip(jnp.sqrt(noise), *_SHARES_OF_SCALE)
+    share = jnp.clip(jnp.sqrt(noise / 3), *_SHARES_OF_SCALE)
     # A bend on a much shorter scale would show between the shorter lengths too.
     bent_beyond = share * jnp.maximum(scale(rise, bend), near / 2)
     is_bent = is_known & (bend > _ERRORS * bend_error)
@@ -85,12 +86,13 @@ def chosen_step(limits: Limits, centre: Watched, moved: Watched, parts: Array) -
 
     # While the runs stay close, the draws that were changed hardly interact.
     own_error, correlation = _errors(centre.deviations)
-    is_close = (short_error <= _CLOSE * own_error) & (correlation < _MOST_CORRELATION)
-    is_close = is_close[:, : len(OVERALL)].all(axis=1, keepdims=True) & (parts > 1)
+    is_close = (short_error <= _CLOSE * own_error)[:, : len(OVERALL)].all(axis=1, keepdims=True)
     first_apart = jnp.where(is_close, jnp.inf, near).min()
+    close_until = jnp.where(near < first_apart, near, 0).max()
 
-    step = jnp.maximum(limits.cautious, jnp.where(near < first_apart, near, 0).max())
-    step = jnp.maximum(step, jnp.where(is_rising, straight_until, 0).max())
+    longest = jnp.maximum(close_until, jnp.where(is_rising, straight_until, 0).max())
+    may_lengthen = (parts > 1) & (correlation[: len(OVERALL)].mean() < _MOST_CORRELATION)
+    step = jnp.maximum(limits.cautious, jnp.where(may_lengthen, longest, 0))
     step = jnp.minimum(step, jnp.where(is_bent, bent_beyond, jnp.inf).min())
     return round_down(jnp.clip(step, limits.least, limits.most))
 
