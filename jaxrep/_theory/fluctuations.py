@@ -23,7 +23,7 @@ _LONGEST = 100_000
 
 
 class _Sum(NamedTuple):
-    count: Array
+    time: Array
     term: Array
     total: Array
 
@@ -81,13 +81,13 @@ def _over_lags(drift: Array, state: Array, statistics: Array, span: Array, less:
         return jnp.maximum(snapshots - lag, 0) / jnp.maximum(snapshots, 1e-30)
 
     def add(so_far: _Sum) -> _Sum:
-        lag, term = so_far.count, so_far.term
+        lag, term = so_far.time, so_far.term
         weight = jnp.where(lag > 0, 2, 1) * (share_of_pairs(lag, span) - share_of_pairs(lag, less))
         later = fixed_step(partial(product, drift), term, jnp.ones(()))
         return _Sum(lag + 1, later, so_far.total + weight * term)
 
     def goes_on(so_far: _Sum) -> Array:
-        is_needed = (span > less) & (so_far.count < jnp.minimum(span, _LONGEST))
+        is_needed = (span > less) & (so_far.time < jnp.minimum(span, _LONGEST))
         return is_needed & (product(state, so_far.term**2) > least).any()
 
     first = _Sum(jnp.zeros(()), statistics, jnp.zeros_like(statistics))
@@ -110,9 +110,9 @@ def _covariance(linear: _Linear, state: Array, left: Array, right: Array, time: 
         solved = back_substitute(factors, so_far.term)
         left, right = jnp.split(solved, 2, axis=1)
         total = so_far.total + 2 * (left * product(linear.noise, right)).sum(axis=0)
-        return _Sum(so_far.count + 2, 2 * solved - so_far.term, total)
+        return _Sum(so_far.time + 2, 2 * solved - so_far.term, total)
 
     def goes_on(so_far: _Sum) -> Array:
-        return (so_far.count < time) & (size(so_far.term) > _NEGLIGIBLE * size(both)).any()
+        return (so_far.time < time) & (size(so_far.term) > _NEGLIGIBLE * size(both)).any()
 
     return lax.while_loop(goes_on, add, _Sum(jnp.zeros(()), both, jnp.zeros_like(left[0]))).total

@@ -44,7 +44,7 @@ def test_a_traced_model_is_near_simulation_or_nan(n, observation):
     theory = jax.jit(lambda model: equilibrium(model).mean)
     gaps = []
     for norm in ("L1", "L2", "L7", "L8"):
-        for e2 in (0.001, 0.25):
+        for e2 in (0.001, 0.35):
             model = Model(norm, n=n, e1=0, e2=e2, observation=observation)
             run = jaxrep.simulate(model, jax.random.key(0), time=400_000 // n, burn_in=1000)
             gaps.append(float(theory(model) - run.histogram.mean))
