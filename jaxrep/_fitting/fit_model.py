@@ -54,6 +54,11 @@ _RIDGE = 1e-4
 _THEORY_ERROR = 3.0
 
 
+def _as_array(value: Array | float) -> Array:
+    """Equinox shows a converter's annotation in `__init__`, and that of `jnp.asarray` is vague."""
+    return jnp.asarray(value)
+
+
 class ModelFit(eqx.Module):
     """The result of `fit_model`. It prints as a table.
 
@@ -86,9 +91,9 @@ class ModelFit(eqx.Module):
     losses: Float[Array, "*batch steps"]
     misfit: Float[Array, "*batch"]
     misfit_ratio: Float[Array, "*batch"]
-    blocks: Int[Array, "*batch"]
-    effective_samples: Float[Array, "*batch"]
-    settled: Bool[Array, "*batch"]
+    blocks: Int[Array, "*batch"] = eqx.field(converter=_as_array)
+    settled: Bool[Array, "*batch"] = eqx.field(default=True, converter=_as_array)
+    effective_samples: Float[Array, "*batch"] = eqx.field(default=np.nan, converter=_as_array)
 
     @standard_promotion
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
@@ -258,7 +263,6 @@ def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: S
         misfit_ratio=misfit / errors.noise,
         blocks=data.filled,
         effective_samples=errors.effective_samples,
-        settled=jnp.asarray(True),
     )
 
 

@@ -109,7 +109,7 @@ def second_start(vector: Vector) -> Array:
     # Multiples of the golden ratio spread evenly.
     shares = 0.15 + 0.3 * (np.arange(len(vector.low), dtype=vector.low.dtype) * 0.618034 % 1)
     above = np.where(np.isfinite(vector.low), vector.low, np.minimum(vector.high - 4, 0))
-    return above + shares * _widths(vector, jnp.zeros_like(vector.values))
+    return _widths(vector, jnp.zeros_like(vector.values)) * shares + above
 
 
 class _Local(NamedTuple):

@@ -111,7 +111,7 @@ def phase_portrait(
     system = Replicators.of(model, benefit, cost, "phase_portrait")
     if group_count(model) != 3:
         raise ValueError(f"phase_portrait needs three norms, got {group_count(model)}")
-    fewest = as_size("resolution", resolution, 8, _MOST_CELLS)
+    cells = as_size("resolution", resolution, 8, _MOST_CELLS)
     if is_under_transformation(system):
         raise ValueError("phase_portrait needs concrete values; call it outside jit, vmap and grad")
     if (device := float64_device()) is None:
@@ -123,14 +123,16 @@ def phase_portrait(
         def look(shares: np.ndarray) -> _Local:
             return jax.device_get(_look(system, shares))
 
-        for cells in (fewest, *(x for x in (2 * fewest, 4 * fewest) if x <= _MOST_CELLS)):
+        most = min(4 * cells, _MOST_CELLS)
+        while True:
             survey = _survey(look, cells)
             points = _distinct([*np.eye(3), *_on_edges(look, survey), *_inside(look, survey)])
             nearby = [look(point) for point in points]
             eigenvalues = np.array([*map(_eigenvalues, points, nearby)])
             failures = np.isnan(survey.cooperation).sum()
-            if failures or not _must_be_incomplete(points, eigenvalues):
+            if failures or 2 * cells > most or not _must_be_incomplete(points, eigenvalues):
                 break
+            cells *= 2
 
     if failures:
         warn(
