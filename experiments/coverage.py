@@ -1,4 +1,4 @@
-"""How often fit_model's 95% intervals hold the truth, for replicates and for one run's series."""
+"""How often fit_model's 95% intervals hold the truth, for each form that the data can take."""
 
 from functools import partial
 
@@ -9,38 +9,48 @@ from tqdm import tqdm
 
 import jaxrep
 
+TRIALS = 200
 
-@jax.jit
+
+def pooled(model, key, snapshots):
+    return jaxrep.simulate(model, key, time=50 + snapshots, burn_in=50).histogram
+
+
 def replicates(model, key):
-    keys = jax.random.split(key, 10)
-    return jax.vmap(lambda key: jaxrep.simulate(model, key, time=150, burn_in=50).histogram)(keys)
+    return jax.vmap(partial(pooled, model, snapshots=100))(jax.random.split(key, 10))
 
 
 def series(model, key, snapshots):
-    run = jaxrep.simulate(model, key, time=1050, series=True)
-    return run.series.histogram[50 : 50 + snapshots]
+    return jaxrep.simulate(model, key, time=50 + snapshots, series=True).series.histogram[50:]
 
 
 DATA = {
+    "one histogram of 1,000 snapshots": partial(pooled, snapshots=1000),
+    "one histogram of 100 snapshots": partial(pooled, snapshots=100),
     "10 runs of 100 snapshots": replicates,
     "one series of 1,000": partial(series, snapshots=1000),
     "one series of 40": partial(series, snapshots=40),
 }
 
+
+def coverage(fits, rate):
+    if np.mean([fit.identified[rate] for fit in fits]) < 0.5:
+        return "not identified"
+    low, high = np.array([fit.interval(rate) for fit in fits]).T
+    return f"{np.mean((low < 0.1) & (high > 0.1)):.1%}"
+
+
 rows = []
 for description, make in DATA.items():
-    for norm in ("SS", "SH"):
+    make = jax.jit(make)
+    for norm in ("SS", "SH", "GBGG", "SC"):
         truth = jaxrep.Model(norm, n=50, e1=0.1, e2=0.1)
-        keys = tqdm(jax.random.split(jax.random.key(len(rows)), 200), desc=norm)
-        fits = [jaxrep.fit_model(make(truth, k), truth.replace(e1=0.4, e2=0.35)) for k in keys]
-        rows.append([description, norm, sum(bool(fit.converged) for fit in fits)])
-        for rate in ("e1", "e2"):
-            low, high = np.array([fit.interval(rate) for fit in fits]).T
-            spread = np.std([fit.estimates[rate] for fit in fits])
-            rows[-1] += [f"{np.mean((low < 0.1) & (high > 0.1)):.1%}", f"{spread:.1e}"]
-write_table(
-    "coverage.md",
-    "fits by theory",
-    ["data", "norm", "converged", "e1 covered", "e1 SD", "e2 covered", "e2 SD"],
-    rows,
-)
+        keys = tqdm(jax.random.split(jax.random.key(len(rows)), TRIALS), desc=norm)
+        data = [make(truth, key) for key in keys]
+        fits = [jaxrep.fit_model(each, truth.replace(e1=0.4, e2=0.35)) for each in data]
+        divisor = np.sum(data[0].samples) / np.median([fit.effective_samples for fit in fits])
+        converged = sum(bool(fit.converged) for fit in fits)
+        shares = [coverage(fits, rate) for rate in ("e1", "e2")]
+        rows.append([description, norm, converged, *shares, f"{divisor:.1f}"])
+header = ["data", "norm", "converged", "e1 covered", "e2 covered", "samples worth one"]
+write_table("fitting.md", "coverage", header, rows)
