@@ -230,7 +230,7 @@ def simulated_fit():
     return seconds(fit), f"**{seconds(fit):.1f} s** once compiled"
 
 
-def census():
+def stats():
     from replications import function_on_page
 
     first = seconds(partial(function_on_page("census"), benefit=3, fine=0.7, cost=0.3))
@@ -348,7 +348,7 @@ CASES = {
     "all 2,080 norms, n = 6, with compiling": among_all_norms,
     "`imitate`, three norms, n = 50": imitation,
     **{f"`replicator`, several acts, {x} types": partial(several_acts, x) for x in (3, 6)},
-    "`best_response`, the census of 331,776 norms": census,
+    "`best_response`, the census of 331,776 norms": stats,
     "value and gradient in two rates, `expect`, n = 50": simulated_gradient,
     "`fit_model` by simulation, two rates, a user's mechanism, n = 50": simulated_fit,
     **{f"`equilibrium`, {name}, n = 500": partial(solve, x) for name, x in SOLVERS.items()},

@@ -21,45 +21,45 @@ def upper_word(a: Array, b: Array | int) -> UInt32[Array, "..."]:
     return a_high * b_high + (middle >> 16) + (((middle & 0xFFFF) + a_low * b_high) >> 16)
 
 
-class Counter(NamedTuple):
+class Count64(NamedTuple):
     low: Array | np.ndarray
     high: Array | np.ndarray
 
     @staticmethod
-    def zeros(*shape: int) -> "Counter":
-        return Counter(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, jnp.uint32))
+    def zeros(*shape: int) -> "Count64":
+        return Count64(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, jnp.uint32))
 
     @staticmethod
-    def of(amount: Array | int) -> "Counter":
+    def of(amount: Array | int) -> "Count64":
         """From an amount in `0 .. 2**32 - 1`."""
         low = jnp.asarray(amount).astype(jnp.uint32)
-        return Counter(low, jnp.zeros_like(low))
+        return Count64(low, jnp.zeros_like(low))
 
-    def plus(self, amount: Array) -> "Counter":
+    def plus(self, amount: Array) -> "Count64":
         """Add an amount in `0 .. 2**32 - 1`."""
         low = amount.astype(jnp.uint32) + self.low
-        return Counter(low, (low < self.low).astype(jnp.uint32) + self.high)
+        return Count64(low, (low < self.low).astype(jnp.uint32) + self.high)
 
-    def merged(self, other: "Counter") -> "Counter":
-        return Counter(self.low, self.high + other.high).plus(jnp.asarray(other.low))
+    def merged(self, other: "Count64") -> "Count64":
+        return Count64(self.low, self.high + other.high).plus(jnp.asarray(other.low))
 
-    def times(self, factor: int) -> "Counter":
+    def times(self, factor: int) -> "Count64":
         """Multiply by a factor in `0 .. 2**32 - 1`."""
         low, high, word = jnp.asarray(self.low), jnp.asarray(self.high), np.uint32(factor)
-        return Counter(low * word, high * word + upper_word(low, factor))
+        return Count64(low * word, high * word + upper_word(low, factor))
 
-    def halved(self) -> "Counter":
+    def halved(self) -> "Count64":
         """Rounded down."""
-        return Counter((self.low >> 1) | (self.high << 31), self.high >> 1)
+        return Count64((self.low >> 1) | (self.high << 31), self.high >> 1)
 
-    def summed(self, add_up: Callable[[Array], Array], split: int) -> "Counter":
+    def summed(self, add_up: Callable[[Array], Array], split: int) -> "Count64":
         """Apply a sum without losing its carries, by cutting the low word after `split` bits.
 
         Neither piece's sum may reach 2**32.
         """
         low, high = jnp.asarray(self.low), jnp.asarray(self.high)
-        upper = Counter.of(add_up(low >> split)).times(2**split)
-        return upper.merged(Counter(add_up(low & (2**split - 1)), add_up(high)))
+        upper = Count64.of(add_up(low >> split)).times(2**split)
+        return upper.merged(Count64(add_up(low & (2**split - 1)), add_up(high)))
 
     @property
     def value(self) -> Numbers:

@@ -49,7 +49,7 @@ _MOST_WRITTEN_IN_FULL = 300
 
 
 @dataclass(frozen=True)
-class Groups(FlagGroup):
+class GroupFlags(FlagGroup):
     mutation: Annotated[
         float | None, Option(help="Also follow the evolution in groups, with this mutation.")
     ] = None
@@ -65,7 +65,7 @@ class Groups(FlagGroup):
     def check(self) -> None:
         """Called before the simulations, so that a bad flag wastes none."""
         if self.mutation is None:
-            if self != Groups():
+            if self != GroupFlags():
                 raise ValueError("the options for the evolution in groups need --mutation")
             return
         check_range("mutation", self.mutation, 0, 1)
@@ -99,7 +99,7 @@ def fixation(
     game: GameFlags,
     selection: Annotated[float, Option(help="The strength of selection.")] = 1.0,
     length: Length,
-    groups: Groups,
+    groups: GroupFlags,
     full_tables: Annotated[
         bool, Option(help=f"Write every row, even for over {_MOST_WRITTEN_IN_FULL} norms.")
     ] = False,

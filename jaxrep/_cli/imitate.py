@@ -25,7 +25,7 @@ from .._simulation.arguments import as_times
 from .._simulation.size import working_bytes
 from .._storage.store import Arrays
 from .background import Background, import_for_output
-from .options import DEFAULT_OUT, GameFlags, Length, Norms, Opinions, Out, Population, Rules
+from .options import DEFAULT_OUT, GameFlags, Length, Norms, Opinions, Out, PopulationFlags, Rules
 from .output import make_folder, new_figure, save, settings_of, show, with_errors
 from .parsing import norm_names, numbers
 from .unsettled import advise, own_advice
@@ -41,7 +41,7 @@ _MOST_UPDATES_IN_BACKGROUND = 10**9
 def imitate(
     *,
     norm: Norms = None,
-    population: Population,
+    population: PopulationFlags,
     rules: Rules,
     game: GameFlags,
     selection: Annotated[float, Option(help="The strength of selection.")] = 1.0,
@@ -119,7 +119,7 @@ def imitate(
     save(out, "imitate", figure, tables, settings, last=["rounds"])
 
 
-def _model(names: list[str], population: Population, rules: Rules) -> Model:
+def _model(names: list[str], population: PopulationFlags, rules: Rules) -> Model:
     if all(x is None for x in (population.n, population.counts, population.graph, population.tags)):
         population = dataclasses.replace(population, n=_USUAL_N)
     arguments = population.arguments()

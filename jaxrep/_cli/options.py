@@ -90,7 +90,7 @@ class Network(FlagGroup):
 
 
 @dataclass(frozen=True)
-class Population(Network):
+class PopulationFlags(Network):
     n: Annotated[
         int | None, Option(help="The number of individuals. [default: 500, or as implied]")
     ] = None

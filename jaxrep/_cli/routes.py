@@ -94,12 +94,12 @@ class Routes:
         return rows
 
 
-def in_stretches(
+def in_segments(
     model: Model, key: Array, time: int, burn_in: int, tick: Callable[[int], object]
 ) -> Run:
     """The same as one call of `simulate`, but it reports its progress and can be interrupted."""
-    stretch = max(1, _UPDATES_PER_TICK // int(model.n) ** 2)
-    ends = [*range(stretch, time, stretch), time]
+    segment = max(1, _UPDATES_PER_TICK // int(model.n) ** 2)
+    ends = [*range(segment, time, segment), time]
     run, start = None, "good"
     # A run of one stretch needs only the program that starts afresh.
     for begin, end in zip([0, *ends], ends, strict=False):

@@ -16,10 +16,10 @@ from .._simulation.run import Run
 from .._simulation.simulate_until import simulate_until
 from .._simulation.size import check_size
 from .background import Background, import_for_output
-from .options import DEFAULT_OUT, Length, Norms, Out, Population, Rules
+from .options import DEFAULT_OUT, Length, Norms, Out, PopulationFlags, Rules
 from .output import as_text, make_folder, new_figure, save, settings_of, show, with_errors
 from .parsing import norm_names
-from .routes import AVERAGES, MEAN_FIELD, THEORY, Routes, in_stretches, start_theory
+from .routes import AVERAGES, MEAN_FIELD, THEORY, Routes, in_segments, start_theory
 from .unsettled import advise
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def run(
     *,
     typed: frozenset[str],
     norm: Norms = None,
-    population: Population,
+    population: PopulationFlags,
     rules: Rules,
     length: Length,
     stderr: Annotated[
@@ -103,7 +103,7 @@ def _simulated(
         return {name: simulate_until(model, key, **until) for name, model in models.items()}
     with tqdm(total=length.time * len(models), desc="run", unit="t") as bar:
         return {
-            name: in_stretches(model, key, length.time, length.left_out, bar.update)
+            name: in_segments(model, key, length.time, length.left_out, bar.update)
             for name, model in models.items()
         }
 

@@ -7,7 +7,7 @@ from typer import Option
 from .._model.tunable import checked_names
 from .._slopes.sensitivity import sensitivity as slopes_of
 from .background import Background, import_for_output
-from .options import DEFAULT_OUT, Length, Norms, Opinions, Out, Population, Rules
+from .options import DEFAULT_OUT, Length, Norms, Opinions, Out, PopulationFlags, Rules
 from .output import make_folder, new_figure, save, settings_of
 from .parsing import norm_names, parameter_names
 from .unsettled import advise, own_advice
@@ -22,7 +22,7 @@ def sensitivity(
         Option("--parameter", help="What to move, as in e2,gossip.rate. [default: e1,e2]"),
     ] = None,
     norm: Norms = None,
-    population: Population,
+    population: PopulationFlags,
     rules: Rules,
     length: Length,
     replicates: Annotated[int, Option(help="How many runs to average.")] = 1,

@@ -16,7 +16,7 @@ from .._step.parameters import Parameter, declared
 from .._sweep.results import is_count
 from .._sweep.sweep import sweep as run_sweep
 from . import parsing
-from .options import Cluster, Length, Norms, Opinions, Population, Rules
+from .options import Cluster, Length, Norms, Opinions, PopulationFlags, Rules
 from .output import new_figure, save, settings_of, show, with_errors
 from .unsettled import advise, own_advice
 
@@ -37,7 +37,7 @@ def sweep(
         Option(help="NAME=A,B,C, or NAME=FROM:TO:COUNT for even steps. Repeat it for more axes."),
     ],
     norm: Norms = None,
-    population: Population,
+    population: PopulationFlags,
     rules: Rules,
     replicates: Annotated[int, Option(help="Independent runs of each combination.")] = 4,
     length: Length,

@@ -42,7 +42,7 @@ _OVER_BATCH = {"unvmap_max": jnp.max, "unvmap_any": jnp.any}
 
 
 def in_one_wide_kernel(function: Callable[[_Argument], _Result], argument: _Argument) -> _Result:
-    """`in_one_kernel` for use under `side_by_side`, which calls that once it has widened this."""
+    """`in_one_kernel` for use under `vmap_last_axis`, which calls that once it has widened this."""
 
     def wide_kernel(argument: _Argument) -> _Result:
         return function(argument)
@@ -52,7 +52,7 @@ def in_one_wide_kernel(function: Callable[[_Argument], _Result], argument: _Argu
 
 
 def member_by_member(function: Callable[[], Array]) -> Array:
-    """Under `side_by_side`, call this for the first member, and again for each that differs.
+    """Under `vmap_last_axis`, call this for the first member, and again for each that differs.
 
     That is quicker than all at once where few differ, or where they are too few to fill a vector.
     """
@@ -65,11 +65,11 @@ def member_by_member(function: Callable[[], Array]) -> Array:
 
 @jax.jit
 def decided_by(value: Array, *causes: Array | int) -> Array:
-    """A promise to `side_by_side`: members that share the `causes` share the value."""
+    """A promise to `vmap_last_axis`: members that share the `causes` share the value."""
     return jnp.copy(value)
 
 
-def side_by_side(
+def vmap_last_axis(
     function: Callable[..., _Result], varying: PyTree, *arguments: PyTree, on_cpu: bool = True
 ) -> _Result:
     """Map over the first axis of the leaves that `varying` marks. Every result gains that axis."""
@@ -93,7 +93,7 @@ def _widened(
     leaves, structure = jax.tree.flatten(arguments)
     flags = tuple(jax.tree.leaves(varying))
     values = [_Value(jnp.moveaxis(x, 0, -1) if f else x, f) for x, f in _zip(leaves, flags)]
-    lanes = _Lanes(width, on_cpu)
+    lanes = _Widener(width, on_cpu)
     one = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x.array)) for x in values]
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one))
     results = [jnp.moveaxis(lanes.wide(x), -1, 0) for x in lanes.run(program, values)]
@@ -121,7 +121,7 @@ def _flags(values: Sequence[_Value]) -> _Flags:
     return tuple(value.varies for value in values)
 
 
-class _Lanes:
+class _Widener:
     def __init__(self, width: int, on_cpu: bool) -> None:
         self.width, self.on_cpu = width, on_cpu
         # Nested loops ask the same question many times.

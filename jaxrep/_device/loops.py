@@ -35,7 +35,7 @@ def any_in_batch(flags: Array) -> Array:
 def repeat(
     count: int | Array, body: Callable[[Array, _Result], _Result], start: _Result
 ) -> _Result:
-    """`lax.fori_loop` from 0 in a form that `side_by_side` widens, as it does not a scan."""
+    """`lax.fori_loop` from 0 in a form that `vmap_last_axis` widens, as it does not a scan."""
 
     def iterate(loop: tuple[Array, _Result]) -> tuple[Array, _Result]:
         return loop[0] + 1, body(*loop)

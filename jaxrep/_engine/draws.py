@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from .._base.bits import count_bits, everyone, nth_bit, pack
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._model.model import pairs_with_itself
 from .._random.integers import digits, flips, skipping
 from .._random.stream import Stream
@@ -80,7 +80,7 @@ class Draws(NamedTuple):
 def draw(setting: Setting, key: Array, cursor: Cursor) -> tuple[Draws, Bool[Array, " units"]]:
     """A chunk's draws, and for each unit whether the mechanisms chose pairs that exist."""
     first_step = cursor.part * setting.layout.steps
-    stream = Stream.at(key, Counter.of(cursor.unit).times(setting.n).plus(first_step))
+    stream = Stream.at(key, Count64.of(cursor.unit).times(setting.n).plus(first_step))
     words = stream.named("meeting").words(setting.layout.drawn)
     if setting.overriding("meet"):
         donor, recipient, valid = _arranged_pairs(setting, key, cursor)
@@ -156,7 +156,7 @@ def _random_pairs(setting: Setting, words: list[Array]) -> tuple[Array, Array]:
 def _arranged_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Array, Array, Array]:
     """Pass whole units of random pairs through each `meet`, and cut this chunk's out of them."""
     n, (units, parts, part_steps) = setting.n, setting.layout
-    by_unit = Stream.at(key, Counter.of(cursor.unit))
+    by_unit = Stream.at(key, Count64.of(cursor.unit))
     by_step = by_unit.widened(n)
     words = by_step.named("meeting").words(units * n)[:2]
     pairs = tuple(each.reshape(units, n) for each in _random_pairs(setting, words))

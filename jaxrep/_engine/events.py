@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32
 
 from .._base.bits import take, unsigned, words_for
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._device.loops import longest, named
 from .._model.model import Model, event_count
 from .._random.stream import Stream
 from .._step.hooks import needs_of, overrides
-from .._step.individuals import roll_call, still_valid
+from .._step.individuals import check_indices, still_valid
 from .._step.mechanism import Mechanism, name_of
 from .._step.needs import Coins, Encounter
 from .._step.row import row_of
@@ -50,15 +50,15 @@ def batch_of_events(mechanism: Mechanism, model: Model) -> int:
     return rounded_up(max(most, 1))
 
 
-class Aftermath(NamedTuple):
+class EventResult(NamedTuple):
     image: Image
     # False if a mechanism asked for an impossible number of events, or named nobody in one.
     valid: Bool[Array, ""]
 
 
-def play_events(setting: Setting, key: Array, image: Image, unit: Array, due: Array) -> Aftermath:
+def play_events(setting: Setting, key: Array, image: Image, unit: Array, due: Array) -> EventResult:
     """Play every mechanism's events after `unit`, or none unless they are `due`."""
-    after = Aftermath(image, jnp.asarray(True))
+    after = EventResult(image, jnp.asarray(True))
     # The acts by which tags are judged belong to the unit, so they precede what ends it.
     for mechanism in sorted(setting.overriding("after_unit"), key=lambda x: not x.remembers_tags):
         after = _own_events(setting, mechanism, key, after, unit, due)
@@ -66,21 +66,21 @@ def play_events(setting: Setting, key: Array, image: Image, unit: Array, due: Ar
 
 
 def _own_events(
-    setting: Setting, mechanism: Mechanism, key: Array, before: Aftermath, unit: Array, due: Array
-) -> Aftermath:
+    setting: Setting, mechanism: Mechanism, key: Array, before: EventResult, unit: Array, due: Array
+) -> EventResult:
     needs, size = mechanism.event_needs(), batch_of_events(mechanism, setting.model)
     count, is_possible = _checked_count(mechanism, setting.model)
     count = jnp.where(due, count, 0)
     # Each unit has a sequence of its own, because the number of events is not known ahead.
     stream = Stream.at(key).named(name_of(type(mechanism)), "event").numbered(unit)
     once = needs_of(mechanism, "unit_needs")
-    of_unit = Stream.at(key, Counter.of(unit)).named(name_of(type(mechanism)), "unit")
+    of_unit = Stream.at(key, Count64.of(unit)).named(name_of(type(mechanism)), "unit")
     shared = jax.tree.map(lambda x: x[0], supply(setting, of_unit, once, 1, None))
 
-    def draw_and_play(batch: Array, before: Aftermath) -> Aftermath:
+    def draw_and_play(batch: Array, before: EventResult) -> EventResult:
         first = batch * size
         here, numbers = (
-            stream.moved_to(Counter.of(first)),
+            stream.moved_to(Count64.of(first)),
             first + jnp.arange(size, dtype=jnp.int32),
         )
         supplied = supply(setting, here, needs, size, None)
@@ -92,7 +92,7 @@ def _own_events(
         length = jnp.clip(count - first, 0, size)
 
         def play(index: Array, image: Image, valid: Array) -> tuple[tuple[Change, ...], Array]:
-            with roll_call() as call:
+            with check_indices() as call:
                 own, games = jax.tree.map(lambda x: take(x, index), (supplied, encounters))
                 drawn = {
                     **deliver(setting, mechanism, {**needs, **once}, own | shared),
@@ -104,13 +104,13 @@ def _own_events(
                 change = checked_change(mechanism, call_hook(mechanism, "after_unit", event))
             return (change,), still_valid(valid, call.all_exist)
 
-        def play_batch(image: Image) -> Aftermath:
+        def play_batch(image: Image) -> EventResult:
             batch = batch_of(setting, counts_differ=True)
             with named("events", size):
-                return Aftermath(*in_turns(length, play, image, jnp.asarray(True), batch))
+                return EventResult(*in_turns(length, play, image, jnp.asarray(True), batch))
 
         image, valid = setting.natively(play_batch)(before.image)
-        return Aftermath(image, before.valid & valid)
+        return EventResult(image, before.valid & valid)
 
     batches = longest((count + size - 1) // size)
     start = before._replace(valid=before.valid & is_possible)

@@ -22,7 +22,7 @@ _UNROLLED = 8
 _WORDS_OF_A_VECTOR = 4
 
 
-class _Loop(NamedTuple):
+class _WriteLoop(NamedTuple):
     image: Image
     held: tuple[Change, ...]
     totals: PyTree
@@ -75,20 +75,20 @@ def in_turns(
 
     # An iteration holds its changes, and the next one writes them before it reads. If it read first
     # and wrote after, XLA could not order the two, and would copy the image on every iteration.
-    def iterate(index: Array, loop: _Loop) -> _Loop:
+    def iterate(index: Array, loop: _WriteLoop) -> _WriteLoop:
         image = applied(loop.image, loop.held)
         played = play(index, image, loop.totals)
         if batch == "uneven":
             idle = (tuple(_undone(image, change) for change in played[0]), loop.totals)
             played = jax.tree.map(lambda a, b: jnp.where(index < first + count, a, b), played, idle)
-        return _Loop(image, *played)
+        return _WriteLoop(image, *played)
 
     zero = jnp.int32(0)
     shapes = jax.eval_shape(play, zero, image, totals)[0]
     if batch == "none" and _write_one_word(shapes):
         return _word_by_word(jnp.asarray(count), play, image, totals, first)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    start = _Loop(image, tuple(_undone(image, change) for change in blank), totals)
+    start = _WriteLoop(image, tuple(_undone(image, change) for change in blank), totals)
     if isinstance(count, int):
         end = repeat(count, lambda place, loop: iterate(first + place, loop), start)
     else:
@@ -99,26 +99,26 @@ def in_turns(
 
 
 def _in_columns(
-    first: Array, end: Array, iterate: Callable[[Array, _Loop], _Loop], start: _Loop
-) -> _Loop:
+    first: Array, end: Array, iterate: Callable[[Array, _WriteLoop], _WriteLoop], start: _WriteLoop
+) -> _WriteLoop:
     """`fori_loop`, with a last axis of 1 on the rows, or LLVM would unroll them into scalars."""
 
-    def reshaped(reshape: Callable[[Array], Array], loop: _Loop) -> _Loop:
+    def reshaped(reshape: Callable[[Array], Array], loop: _WriteLoop) -> _WriteLoop:
         held = (x._replace(words=jax.tree.map(reshape, x.words)) for x in loop.held)
-        return _Loop(tuple(map(reshape, loop.image)), tuple(held), loop.totals)
+        return _WriteLoop(tuple(map(reshape, loop.image)), tuple(held), loop.totals)
 
     standing, lying = (
         partial(reshaped, partial(f, axis=-1)) for f in (jnp.expand_dims, jnp.squeeze)
     )
 
-    def in_columns(index: Array, loop: _Loop) -> _Loop:
-        written = _Loop(applied(loop.image, loop.held), (), loop.totals)
+    def in_columns(index: Array, loop: _WriteLoop) -> _WriteLoop:
+        written = _WriteLoop(applied(loop.image, loop.held), (), loop.totals)
         return standing(iterate(index, lying(written)))._replace(image=written.image)
 
     image, held, totals = lax.fori_loop(first, end, in_columns, standing(start))
     # Outside a loop, XLA would fuse the last write with the reshaping, and rewrite every row.
     image = lax.fori_loop(first, jnp.minimum(first + 1, end), lambda _, x: applied(x, held), image)
-    return lying(_Loop(image, (), totals))
+    return lying(_WriteLoop(image, (), totals))
 
 
 def _write_one_word(changes: tuple[Change, ...]) -> bool:
@@ -136,16 +136,16 @@ def _word_by_word(
 ) -> tuple[Image, _Totals]:
     """XLA can tell that a single word is written after all reads, so nothing need be held."""
 
-    def iterate(index: Array, loop: _Loop) -> _Loop:
+    def iterate(index: Array, loop: _WriteLoop) -> _WriteLoop:
         changes, totals = play(index, loop.image, loop.totals)
-        return _Loop(applied(loop.image, changes), (), totals)
+        return _WriteLoop(applied(loop.image, changes), (), totals)
 
-    def several(group: Array, loop: _Loop) -> _Loop:
+    def several(group: Array, loop: _WriteLoop) -> _WriteLoop:
         for place in range(_UNROLLED):
             loop = iterate(first + group * _UNROLLED + place, loop)
         return loop
 
     groups = count // _UNROLLED
-    loop = lax.fori_loop(jnp.int32(0), groups, several, _Loop(image, (), totals))
+    loop = lax.fori_loop(jnp.int32(0), groups, several, _WriteLoop(image, (), totals))
     end = lax.fori_loop(first + groups * _UNROLLED, first + count, iterate, loop)
     return end.image, end.totals

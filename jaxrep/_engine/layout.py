@@ -25,7 +25,7 @@ _FEWEST_FOR_THREADS = 256
 class Lanes(NamedTuple):
     """How a run will be widened to a batch. Like the layout, it changes the speed alone."""
 
-    # How many runs go `side_by_side`, or 0 for a run by itself or under `vmap`.
+    # How many runs go `vmap_last_axis`, or 0 for a run by itself or under `vmap`.
     width: int = 0
     # Whether their chances may differ, so that each needs coins of its own.
     own_coins: bool = False

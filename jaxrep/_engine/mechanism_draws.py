@@ -14,7 +14,7 @@ from .._model.model import Model, chance_of, pairs_with_itself
 from .._norms.norm import Norm
 from .._random.coins import coin_words
 from .._random.integers import (
-    Expander,
+    JSF32,
     flips,
     integers_in_a_fraction,
     several_integers,
@@ -22,7 +22,7 @@ from .._random.integers import (
     skipping,
 )
 from .._random.stream import Stream
-from .._step.individuals import vouch_for
+from .._step.individuals import mark_in_bounds
 from .._step.mechanism import Mechanism, name_of
 from .._step.needs import (
     Actions,
@@ -113,10 +113,10 @@ def deliver(
         if isinstance(need, Coins):
             return row_of(value, n)
         if isinstance(need, Individuals):
-            vouch_for(*(individuals := tuple(value.unpack())))
+            mark_in_bounds(*(individuals := tuple(value.unpack())))
             return individuals
         if isinstance(need, Recipients):
-            vouch_for(recipients := jnp.concatenate(value.unpack())[:n])
+            mark_in_bounds(recipients := jnp.concatenate(value.unpack())[:n])
             return recipients
         return value
 
@@ -141,14 +141,14 @@ def shuffles(setting: Setting, stream: Stream, needs: Needs, units: int) -> dict
     """Draw each `Shuffle` for some units of time, where `stream` has a place for each unit."""
 
     def orders(stream: Stream, need: Shuffle) -> Array:
-        def each(seeds: Expander) -> Array:
+        def each(seeds: JSF32) -> Array:
             def add_next(unit: Array, orders: Array) -> Array:
-                seed = Expander(*(take(word, unit) for word in seeds))
+                seed = JSF32(*(take(word, unit) for word in seeds))
                 return put(orders, unit, shuffled(seed, setting.n, need.moves_everyone))
 
             return repeat(units, add_next, jnp.zeros((units, setting.n), jnp.int32))
 
-        return setting.natively(each)(Expander(*stream.words(units)))
+        return setting.natively(each)(JSF32(*stream.words(units)))
 
     wanted = {name: need for name, need in needs.items() if isinstance(need, Shuffle)}
     return {name: orders(stream.named(name), need) for name, need in wanted.items()}

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from .._base.bits import place_in_word, spread, take
-from .._step.individuals import check_exist, roll_call, vouch_for
+from .._step.individuals import check_exist, check_indices, mark_in_bounds
 from .._step.mechanism import Mechanism, name_of
 from .._step.row import Row, RowLike, as_row, row_of, where, words_of
 from .._step.views import Change, Record, Scene, Step
@@ -41,7 +41,7 @@ def play_step(
     setting: Setting, draws: Draws, about_donor: Image, about_recipient: Image, image: Image
 ) -> Outcome:
     """Play one step's `draws`. Only mechanisms that look beyond the two parties read `image`."""
-    with roll_call() as call:
+    with check_indices() as call:
         outcome = _play_step(setting, draws, about_donor, about_recipient, image)
     return outcome._replace(all_exist=call.all_exist)
 
@@ -172,7 +172,7 @@ def _acted(
     setting: Setting, draws: Draws, about_donor: Image, about_recipient: Image, image: Image
 ) -> _Hooks:
     n, (donor, recipient, *_), tags = setting.n, draws.meeting, setting.model.tags
-    vouch_for(donor, recipient)
+    mark_in_bounds(donor, recipient)
     of_donor, of_recipient = row_of(about_donor[0], n), row_of(about_recipient[0], n)
     same_tag = as_row(tags is None or take(tags, donor) == take(tags, recipient), n)
     likes, likes_self = (as_row(row[donor], n) for row in (of_recipient, of_donor))

@@ -89,7 +89,7 @@ def play_at(setting: Setting, draws: Draws, image: Image, index: Array) -> Outco
     return play_step(setting, step, about_donor, about_recipient, image)
 
 
-class _Totals(NamedTuple):
+class _CarriedCounts(NamedTuple):
     # A step pays for each array that the loop carries, so one word holds both counts of `Games`.
     games: UInt32[Array, " pairings"]
     counted: dict[str, UInt32[Array, " pairings"]]
@@ -101,7 +101,9 @@ def _by_steps(
 ) -> Played:
     """One step at a time: the least work, so the best on a CPU."""
 
-    def play(index: Array, image: Image, totals: _Totals) -> tuple[tuple[Change, ...], _Totals]:
+    def play(
+        index: Array, image: Image, totals: _CarriedCounts
+    ) -> tuple[tuple[Change, ...], _CarriedCounts]:
         outcome = play_at(setting, draws, image, index)
         pairing = _step_at(draws, index).meeting.pairing
         games, counted = jax.tree.map(
@@ -109,13 +111,13 @@ def _by_steps(
             totals[:2],
             (_GAME + outcome.helped, outcome.counted),
         )
-        return outcome.changes, _Totals(
+        return outcome.changes, _CarriedCounts(
             games, counted, still_valid(totals.valid, outcome.all_exist)
         )
 
     assert setting.layout.steps < _GAME
     none = Games.none(setting)
-    start = _Totals(none.helped, none.counted, jnp.asarray(True))
+    start = _CarriedCounts(none.helped, none.counted, jnp.asarray(True))
     with named("steps", setting.layout.steps):
         image, totals = in_turns(length, play, image, start, batch_of(setting), first)
     games, counted, valid = totals

@@ -30,7 +30,7 @@ class Report(NamedTuple):
     admirers: Int32[Array, "..."] | None
 
 
-_Recorder = TypeVar("_Recorder", bound="Recorder")
+_StretchRecorder = TypeVar("_Recorder", bound="Recorder")
 
 
 @runtime_checkable
@@ -40,7 +40,7 @@ class Recorder(Protocol):
     @property
     def wants_admirers(self) -> bool: ...
 
-    def plus(self: _Recorder, setting: Setting, report: Report) -> _Recorder: ...
+    def plus(self: _StretchRecorder, setting: Setting, report: Report) -> _StretchRecorder: ...
 
 
 class Progress(NamedTuple):
@@ -75,7 +75,7 @@ class Job(NamedTuple):
     end: Array
 
 
-class _Loop(NamedTuple):
+class _ChunkLoop(NamedTuple):
     cursor: Cursor
     progress: Progress
 
@@ -83,16 +83,16 @@ class _Loop(NamedTuple):
 def advance(job: Job) -> Progress:
     setting, key, progress, begin, end = job
 
-    def unfinished(loop: _Loop) -> Array:
+    def unfinished(loop: _ChunkLoop) -> Array:
         return any_in_batch(end > loop.cursor.unit)
 
-    def play_next(loop: _Loop) -> _Loop:
+    def play_next(loop: _ChunkLoop) -> _ChunkLoop:
         draws = draw(setting, key, loop.cursor)
         progress = play_chunk(setting, key, loop.progress, loop.cursor, end, *draws)
-        return _Loop(following(setting, loop.cursor, end), progress)
+        return _ChunkLoop(following(setting, loop.cursor, end), progress)
 
     play_all = partial(lax.while_loop, unfinished, play_next)
-    start = _Loop(Cursor(begin, jnp.int32(0)), progress)
+    start = _ChunkLoop(Cursor(begin, jnp.int32(0)), progress)
     with named("chunks", setting.layout.parts / setting.layout.units):
         return (setting.natively(play_all) if setting.is_one_function else play_all)(start).progress
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int32
 
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._engine.add_at import AddAt, by_scatter
 
 BLOCKS = 128
@@ -25,11 +25,11 @@ class Blocks(NamedTuple):
     first: Int32[Array, "..."]
     last: Int32[Array, "..."]
     # Each has a first axis for the block.
-    totals: dict[str, Counter]
+    totals: dict[str, Count64]
 
     @staticmethod
     def empty(first: Array, last: Array, shapes: Mapping[str, tuple[int, ...]]) -> "Blocks":
-        return Blocks(first, last, {name: Counter.zeros(BLOCKS, *x) for name, x in shapes.items()})
+        return Blocks(first, last, {name: Count64.zeros(BLOCKS, *x) for name, x in shapes.items()})
 
     @property
     def _shift(self) -> Array:
@@ -43,7 +43,7 @@ class Blocks(NamedTuple):
     def plus(
         self,
         units: Int32[Array, " units"],
-        amounts: Mapping[str, Counter],
+        amounts: Mapping[str, Count64],
         add_at: AddAt = by_scatter,
     ) -> "Blocks":
         """Add the amounts of some consecutive units. Those not measured must be zero.
@@ -55,7 +55,7 @@ class Blocks(NamedTuple):
         blocks = self._block_of(units)
         start = jnp.clip(blocks[0], 0, BLOCKS - size)
 
-        def added(total: Counter, amount: Counter) -> Counter:
+        def added(total: Count64, amount: Count64) -> Count64:
             window = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), total)
             # Without the barrier, XLA would copy all blocks so as to read them while they change.
             window = lax.optimization_barrier(window)
@@ -71,7 +71,7 @@ class Blocks(NamedTuple):
     def merged(self, later: "Blocks") -> "Blocks":
         whole = Blocks(self.first, later.last, {})
 
-        def regrouped(part: Blocks, total: Counter) -> Counter:
+        def regrouped(part: Blocks, total: Count64) -> Count64:
             beginnings = (part.first >> part._shift) + jnp.arange(BLOCKS, dtype=jnp.int32)
             blocks = (beginnings >> (whole._shift - part._shift)) - (whole.first >> whole._shift)
             return total.summed(lambda x: jax.ops.segment_sum(x, blocks, BLOCKS), 16)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._base.host import array_library, real_type
 from .._base.types import Numbers
 from .._model.classes import class_sizes
@@ -90,7 +90,7 @@ def counted_in(totals: Iterable[str]) -> list[str]:
     return [name.removeprefix(COUNTED) for name in totals if name.startswith(COUNTED)]
 
 
-def values_of(totals: Mapping[str, Counter]) -> dict[str, Numbers]:
+def values_of(totals: Mapping[str, Count64]) -> dict[str, Numbers]:
     return {name: counter.value for name, counter in totals.items()}
 
 

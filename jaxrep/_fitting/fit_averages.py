@@ -22,7 +22,7 @@ from .._model.classes import class_shape
 from .._model.model import Model, check_model
 from .._model.tunable import Vector, checked_names, keyword, tunable, with_values
 from .._simulation.launch import unlabelled
-from .._slopes.sample import Protocol
+from .._slopes.sample import RunSpec
 from .._slopes.totals import replicate_key
 from .._step.mechanism import name_of
 from .._theory.chances import cooperation
@@ -31,7 +31,7 @@ from .._theory.mean_field.mean_field import MeanField, mean_field
 from .._theory.solvers import Solver, most_exact_solver, prepare
 from . import estimates
 from .least_squares import Problem, Solution, solve
-from .simulated import Prediction, Simulated, chosen, protocol_of, simulated
+from .simulated import Prediction, Simulated, chosen, simulated, spec_of
 
 Theory: TypeAlias = Solver | Callable[[Model], MeanField]
 _LEAST_P_VALUE = 0.01
@@ -238,11 +238,11 @@ def _in_a_row(rows: list[list[Array]]) -> tuple[Array, Array]:
     return values, jnp.where(is_missing, 0, errors)
 
 
-def _route(model: Model, solver: Simulated | Theory | None, number: int) -> Protocol | Theory:
+def _route(model: Model, solver: Simulated | Theory | None, number: int) -> RunSpec | Theory:
     if isinstance(solver, Simulated):
-        protocol = protocol_of(solver, model)
-        words = _own_key(protocol.words, as_array("number", number))
-        return eqx.tree_at(lambda protocol: protocol.words, protocol, words)
+        spec = spec_of(solver, model)
+        words = _own_key(spec.words, as_array("number", number))
+        return eqx.tree_at(lambda spec: spec.words, spec, words)
     if solver is None:
         solver = mean_field if model.n == math.inf else most_exact_solver(model)
     if solver is not mean_field and not isinstance(solver, Solver):
@@ -259,7 +259,7 @@ def _own_key(words: Array | np.ndarray, number: Array) -> Array:
 
 class _Treatments(Problem):
     models: list[Model]
-    routes: list[Protocol | Theory]
+    routes: list[RunSpec | Theory]
     averages: tuple[str, ...] = eqx.field(static=True)
     errors: Array
 
@@ -288,8 +288,8 @@ class _Treatments(Problem):
                 found[place] = Prediction(*(field[row] for field in stack))
         return Prediction.joined([found[place] for place in sorted(found)])
 
-    def _one(self, model: Model, route: Protocol | Theory, vector: Vector) -> Prediction:
-        if isinstance(route, Protocol):
+    def _one(self, model: Model, route: RunSpec | Theory, vector: Vector) -> Prediction:
+        if isinstance(route, RunSpec):
             return simulated(model, route, vector, self.averages)
 
         def averages(values: Array) -> tuple[Array, Array]:

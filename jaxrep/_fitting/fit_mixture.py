@@ -156,7 +156,7 @@ def fit_mixture(
     return MixtureFit(mixture, fit.distribution, losses, converged)
 
 
-class _Found(NamedTuple):
+class _FittedClasses(NamedTuple):
     mixture: Mixture
     distribution: Distribution
     losses: Numbers
@@ -166,7 +166,7 @@ class _Found(NamedTuple):
     ran_out: Numbers
 
 
-class _Search(NamedTuple):
+class _ClassSearch(NamedTuple):
     best: Minimum
     active: Numbers
     history: Numbers
@@ -186,7 +186,7 @@ def _fit(
     optimizer: "Optimizer | None",
     slots: int,
     max_steps: int,
-) -> _Found:
+) -> _FittedClasses:
     xp, observed = array_library(), histogram.mass
     peaks = Peaks(len(observed) - 1)
     samples = or_assumed(known_samples(histogram))
@@ -225,7 +225,7 @@ def _fit(
     curve = peaks.mass(best.parameters, active)
     distribution = Distribution(nan_unless(valid, curve / curve.sum()), converged=valid)
     ran_out = best.steps == max_steps
-    return _Found(mixture, distribution, losses, best.converged & valid, steps, ran_out)
+    return _FittedClasses(mixture, distribution, losses, best.converged & valid, steps, ran_out)
 
 
 def _grow(
@@ -235,7 +235,7 @@ def _grow(
     price: Numbers,
     slots: int,
     max_steps: int,
-) -> _Search:
+) -> _ClassSearch:
     """Add classes while each lowers the loss by its `price`."""
     xp, count = peaks.xp, math.ceil(2 * math.pi * math.sqrt(peaks.n))
     # Half a peak's width apart, everywhere.
@@ -243,7 +243,7 @@ def _grow(
     templates = peaks.binomials(places)
     windows = templates / templates.max(axis=1, keepdims=True)
 
-    def with_new_class(search: _Search) -> tuple[Numbers, Numbers]:
+    def with_new_class(search: _ClassSearch) -> tuple[Numbers, Numbers]:
         predicted = peaks.mass(search.best.parameters, search.active)
         seen, explained = (product(windows, floored(mass)) for mass in (observed, predicted))
         surprise = seen * xp.log(seen / explained) - seen + explained
@@ -254,17 +254,17 @@ def _grow(
         parameters = xp.where(peaks.owned_by(is_new, skew=False), new, search.best.parameters)
         return parameters, search.active | is_new
 
-    def try_one_more(search: _Search) -> _Search:
+    def try_one_more(search: _ClassSearch) -> _ClassSearch:
         parameters, active = with_new_class(search)
         trial = descend(parameters, active)
         steps = xp.arange(max_steps)
         losses = xp.where(steps < trial.steps, trial.losses, 0)
         history = added_at(search.history, search.steps + steps, losses)
-        grown = _Search(trial, active, history, search.steps + trial.steps, ~active.all())
+        grown = _ClassSearch(trial, active, history, search.steps + trial.steps, ~active.all())
         worthwhile = (trial.loss < search.best.loss - price) | ~search.active.any()
         return either(worthwhile, lambda: grown, lambda: search._replace(growing=xp.array(False)))
 
-    start = _Search(
+    start = _ClassSearch(
         best=Minimum.not_yet(peaks.flat(xp.ones(slots), 0.5, 1.0, 1.0), max_steps),
         active=xp.zeros(slots, bool),
         history=xp.zeros(slots * max_steps),

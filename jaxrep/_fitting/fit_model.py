@@ -42,7 +42,7 @@ from .likelihood import (
     score,
 )
 from .minimise import FisherScoring, Minimum, Objective, minimise
-from .simulated import Simulated, protocol_of
+from .simulated import Simulated, spec_of
 from .simulated_histogram import HistogramProblem
 from .uncertainty import DataBlocks, assess, in_blocks
 
@@ -168,9 +168,7 @@ def fit_quietly(
         )
     free = checked_names("free", free, model)
     if isinstance(solver, Simulated):
-        problem = HistogramProblem.of(
-            histogram, unlabelled(model), free, protocol_of(solver, model)
-        )
+        problem = HistogramProblem.of(histogram, unlabelled(model), free, spec_of(solver, model))
         return _simulated_fit(
             histogram, model, problem, solve(problem, "fit_model", solver.progress)
         )

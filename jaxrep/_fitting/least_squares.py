@@ -112,7 +112,7 @@ def second_start(vector: Vector) -> Array:
     return _widths(vector, jnp.zeros_like(vector.values)) * shares + above
 
 
-class _Local(NamedTuple):
+class _LinearProblem(NamedTuple):
     """The problem near one place, weighed and in widths."""
 
     residual: Array
@@ -196,7 +196,7 @@ def _next(problem: Problem, search: Search) -> Search:
     reach = jnp.where(is_kept, jnp.minimum(1.5 * search.reach, _MOST_REACH), moved / 3)
 
     def examine(is_rough: Array) -> tuple[Verdict, Array, Array]:
-        local = _Local(
+        local = _LinearProblem(
             weigh(at, at.values - problem.observed, is_rough),
             weigh(at, at.jacobian, is_rough) * widths,
             (lower - place) / widths,

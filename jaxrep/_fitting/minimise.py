@@ -44,7 +44,7 @@ class Position(NamedTuple):
     state: PyTree
 
 
-class Slope(NamedTuple):
+class LocalQuadratic(NamedTuple):
     loss: Numbers
     gradient: Numbers
     curvature: Numbers
@@ -60,7 +60,7 @@ class Method(Protocol):
     def begin(self, start: Numbers) -> Position: ...
 
     def move(
-        self, problem: Objective, position: Position, slope: Slope
+        self, problem: Objective, position: Position, slope: LocalQuadratic
     ) -> tuple[Position, Numbers]:
         """The next position, and whether it and all later ones are the same as this."""
         ...
@@ -83,7 +83,7 @@ class FisherScoring:
         return Position(start, array_library().full((), 1e-2, float))
 
     def move(
-        self, problem: Objective, position: Position, slope: Slope
+        self, problem: Objective, position: Position, slope: LocalQuadratic
     ) -> tuple[Position, Numbers]:
         xp, (here, damping) = array_library(), position
         # Near the minimum, rounding in the loss exceeds what a step can gain.
@@ -122,7 +122,9 @@ def minimise(
         loss, gradient, curvature = problem.expand(parameters)
         free = xp.where(gradient > 0, parameters > problem.lower, parameters < problem.upper)
         gradient = xp.where(free, gradient, 0)
-        slope = Slope(loss, gradient, xp.where(free & free[:, None], curvature, xp.eye(len(free))))
+        slope = LocalQuadratic(
+            loss, gradient, xp.where(free & free[:, None], curvature, xp.eye(len(free)))
+        )
         gain = -(gradient * slope.newton_step(_LEAST_DAMPING)).sum() / 2
         converged = gain < tolerance(loss)
         keep = converged | (loss < best.loss)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
-from .minimise import Objective, Position, Slope
+from .minimise import LocalQuadratic, Objective, Position
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
@@ -33,7 +33,9 @@ class ByOptax:
                 held = pair
         return Position(start, (held, jax.tree.map(jnp.asarray, self.optimizer.init(held))))
 
-    def move(self, problem: Objective, position: Position, slope: Slope) -> tuple[Position, Array]:
+    def move(
+        self, problem: Objective, position: Position, slope: LocalQuadratic
+    ) -> tuple[Position, Array]:
         held, state = position.state
         updates, state = self.optimizer.update(
             slope.gradient,

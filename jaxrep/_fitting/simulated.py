@@ -16,8 +16,8 @@ from .._model.tunable import Vector, keyword, tunable, with_values
 from .._random.stream import key_words
 from .._simulation.arguments import as_times
 from .._simulation.start import StartLike
-from .._slopes.sample import MAX_REPLICATES, Protocol, StepLike, as_independent, as_steps
-from .._slopes.stencil import surroundings
+from .._slopes.sample import MAX_REPLICATES, RunSpec, StepLike, as_independent, as_steps
+from .._slopes.stencil import play_stencil
 
 
 class Simulated(eqx.Module):
@@ -67,9 +67,9 @@ class Simulated(eqx.Module):
         self.replicates = as_size("replicates", replicates, 1, MAX_REPLICATES)
 
 
-def protocol_of(solver: Simulated, model: Model) -> Protocol:
+def spec_of(solver: Simulated, model: Model) -> RunSpec:
     start = solver._name if solver._image is None else solver._image
-    return Protocol.of(
+    return RunSpec.of(
         model, solver.words, solver.time, solver.burn_in, start, solver.replicates, solver.step
     )
 
@@ -106,14 +106,12 @@ def chosen(by_average: Mapping[str, Array], names: Sequence[str]) -> list[Array]
     return [by_average[name] for name in names]
 
 
-def simulated(
-    model: Model, protocol: Protocol, vector: Vector, averages: Sequence[str]
-) -> Prediction:
+def simulated(model: Model, spec: RunSpec, vector: Vector, averages: Sequence[str]) -> Prediction:
     """Some averages of the model at the values in `vector`, which may name what it lacks."""
     model = with_values(model, vector.by_name(vector.values))
     # A treatment without any free parameter is still played, for its values.
     own = tuple(name for name in vector.shapes if keyword(name) in tunable(model)) or ("e1",)
-    around = surroundings(model, own, protocol, histograms="histogram" in averages)
+    around = play_stencil(model, own, spec, histograms="histogram" in averages)
     centre, own_vector = around.centre, Vector.of(own, model)
 
     def in_a_row(by_average: dict[str, Array], first: int, last: int = 0) -> Array:
@@ -128,7 +126,7 @@ def simulated(
         return jnp.concatenate([x.reshape(*lead, -1) for x in each], axis=-1)
 
     def independent(deviations: Array) -> Array:
-        return jnp.asarray(as_independent(deviations, centre.units, protocol.replicates))
+        return jnp.asarray(as_independent(deviations, centre.units, spec.replicates))
 
     known = jax.tree.map(lambda x, y: jnp.where(y > 0, x, jnp.nan), centre.values, centre.cases)
     return Prediction(

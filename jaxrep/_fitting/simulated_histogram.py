@@ -7,7 +7,7 @@ from .._device.backend import portable_jit
 from .._model.distribution import Distribution
 from .._model.model import Model
 from .._model.tunable import Vector
-from .._slopes.sample import Protocol
+from .._slopes.sample import RunSpec
 from .least_squares import Problem
 from .likelihood import floored, or_assumed
 from .simulated import Prediction, simulated
@@ -16,27 +16,27 @@ from .uncertainty import DataBlocks, in_blocks
 
 class HistogramProblem(Problem):
     model: Model
-    protocol: Protocol
+    spec: RunSpec
     data: DataBlocks
 
     @staticmethod
     @portable_jit
     def of(
-        histogram: Distribution, model: Model, free: tuple[str, ...], protocol: Protocol
+        histogram: Distribution, model: Model, free: tuple[str, ...], spec: RunSpec
     ) -> "HistogramProblem":
         data = in_blocks(histogram)
-        return HistogramProblem(free, data.pooled, model, protocol, data)
+        return HistogramProblem(free, data.pooled, model, spec, data)
 
     @property
     def simulated_samples(self) -> Array:
-        length = jnp.asarray(self.protocol.time - self.protocol.burn_in, float)
-        return length * self.model.n * self.protocol.replicates
+        length = jnp.asarray(self.spec.time - self.spec.burn_in, float)
+        return length * self.model.n * self.spec.replicates
 
     def vector(self) -> Vector:
         return Vector.of(self.names, self.model)
 
     def predict(self, vector: Vector) -> Prediction:
-        return simulated(self.model, self.protocol, vector, ["histogram"])
+        return simulated(self.model, self.spec, vector, ["histogram"])
 
     def noises(self, at: Prediction) -> list[Array]:
         """That of independent samples, of the spread between blocks, and of the model's runs."""

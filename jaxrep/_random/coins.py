@@ -4,9 +4,9 @@ Each coin compares a uniform number of its own with the chance, one binary digit
 random word holds a digit for all 32 coins, and each digit settles half of those that are left. The
 few that are still tied after eight digits then get a whole random word each.
 
-Two neighbouring words of coins share one Threefry output. It seeds an `Expander`, whose first
+Two neighbouring words of coins share one Threefry output. It seeds an `JSF32`, whose first
 twelve words serve the first of them and whose next twelve serve the second. A word that needs more
-than twelve goes on with an `Expander` of its own.
+than twelve goes on with an `JSF32` of its own.
 """
 
 import math
@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .._base.bits import put, spread, unsigned
 from .._device.loops import any_in_batch, longest, named, repeat
-from .integers import Expander, binary_digits
+from .integers import JSF32, binary_digits
 from .stream import Stream
 
 _DIGITS = 8
@@ -43,9 +43,9 @@ class _Chance(NamedTuple):
 class _Spliced(NamedTuple):
     """An expander that gives way to another after `left` more words."""
 
-    present: Expander
+    present: JSF32
     left: Array
-    following: Expander
+    following: JSF32
 
     @property
     def word(self) -> Array:
@@ -70,10 +70,10 @@ class _Replayed(NamedTuple):
         return _Replayed(self.words, self.place + 1)
 
 
-_Random: TypeAlias = Expander | _Spliced | _Replayed
+_Random: TypeAlias = JSF32 | _Spliced | _Replayed
 
 
-class _Coins(NamedTuple):
+class _PartlySettled(NamedTuple):
     """A word of coins, partly settled."""
 
     true: Array
@@ -81,7 +81,7 @@ class _Coins(NamedTuple):
     random: _Random
 
 
-def _compare_digits(random: _Random, chance: _Chance) -> _Coins:
+def _compare_digits(random: _Random, chance: _Chance) -> _PartlySettled:
     # A chance of 1 has a digit before the point, which settles every coin.
     true = spread(chance.head >> _DIGITS)
     tied = ~true
@@ -90,13 +90,13 @@ def _compare_digits(random: _Random, chance: _Chance) -> _Coins:
         digit = spread((chance.head >> place) & 1)
         true |= tied & digit & ~random.word
         tied &= ~(digit ^ random.word)
-    return _Coins(true, tied, random)
+    return _PartlySettled(true, tied, random)
 
 
-def _settle_lowest(coins: _Coins, bound: Array) -> _Coins:
+def _settle_lowest(coins: _PartlySettled, bound: Array) -> _PartlySettled:
     """Settle the lowest tied coin by comparing the next random word with `bound`."""
     random, lowest = coins.random.next(), coins.tied & -coins.tied
-    return _Coins(
+    return _PartlySettled(
         coins.true | jnp.where(random.word < bound, lowest, 0), coins.tied ^ lowest, random
     )
 
@@ -110,9 +110,9 @@ def _quick_pass(random: _Random, chance: _Chance) -> tuple[Array, _Random]:
     return jnp.where(tied_again | (coins.tied != 0), _UNFINISHED, coins.true), coins.random
 
 
-def _expanders(pairs: Stream, places: Array) -> Expander:
+def _generators(pairs: Stream, places: Array) -> JSF32:
     """The one with which each word begins."""
-    seeds = Expander(*pairs.words_at(places >> 1))
+    seeds = JSF32(*pairs.words_at(places >> 1))
     later, turns = seeds, _DIGITS + _QUICK_TIES
     if places.ndim:
         # A loop would keep the states of a whole chunk in memory.
@@ -127,7 +127,7 @@ def _quick_words(pairs: Stream, count: int, chance: _Chance) -> Array:
     """`[pair, word]`. A reshape here would stop the vectorising."""
     # The generator is most of the work, so each pair's must run once only. XLA makes one loop of
     # this very form, but not of `stack`, and from jax 0.12 not of four words to a seed.
-    first, random = _quick_pass(Expander(*pairs.words(count)), chance)
+    first, random = _quick_pass(JSF32(*pairs.words(count)), chance)
     second, _ = _quick_pass(random, chance)
     return jnp.where(lax.iota(jnp.int32, 2) == 1, second[:, None], first[:, None])
 
@@ -136,25 +136,25 @@ def _shared_words(pairs: Stream, count: int, chance: _Chance) -> Array:
     """The same for runs in lockstep. Fused with their comparisons, the generator is scalar."""
     each = _DIGITS + _QUICK_TIES
 
-    def keep_next(place: Array, loop: tuple[Expander, Array]) -> tuple[Expander, Array]:
+    def keep_next(place: Array, loop: tuple[JSF32, Array]) -> tuple[JSF32, Array]:
         random = loop[0].next()
         return random, put(loop[1], place, random.word)
 
     # Rows that lay a power of two apart would compete for one place in the cache.
     length = count + 16
-    start = Expander(*pairs.words(length)), jnp.zeros((2 * each, length), jnp.uint32)
+    start = JSF32(*pairs.words(length)), jnp.zeros((2 * each, length), jnp.uint32)
     made = repeat(2 * each, keep_next, start)[1].reshape(2, each, length)[..., :count]
     return _quick_pass(_Replayed(made.T), chance)[0]
 
 
 def _slow_pass(pairs: Stream, place: Array, chance: _Chance) -> UInt32[Array, ""]:
     """The word at a place in `pairs`, however many ties it has."""
-    spare = Expander(*pairs.spare(place & 1).words_at(place >> 1))
-    coins = _compare_digits(_expanders(pairs, place), chance)
-    assert isinstance(coins.random, Expander)
+    spare = JSF32(*pairs.spare(place & 1).words_at(place >> 1))
+    coins = _compare_digits(_generators(pairs, place), chance)
+    assert isinstance(coins.random, JSF32)
     coins = coins._replace(random=_Spliced(coins.random, jnp.int32(_QUICK_TIES), spare))
 
-    def settle(coins: _Coins) -> _Coins:
+    def settle(coins: _PartlySettled) -> _PartlySettled:
         once = _settle_lowest(coins, chance.body)
         twice = _settle_lowest(coins._replace(random=once.random), chance.tail)
         tied_again = once.random.word == chance.body
@@ -223,7 +223,7 @@ def _drawn(
         # With constant digits, a TPU takes ten times as long to compile this.
         chance = lax.optimization_barrier(chance)
         # Arithmetic is cheap there, and a reshape is not.
-        words, _ = _quick_pass(_expanders(pairs, _places((rows, width)) + offset), chance)
+        words, _ = _quick_pass(_generators(pairs, _places((rows, width)) + offset), chance)
         # Fused into the search for marks, the generator takes a GPU minutes to compile.
         words = lax.optimization_barrier(words)
 

@@ -12,12 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32
 
 from .._base.bits import put, take
-from .._base.counter import Counter, upper_word
+from .._base.counter import Count64, upper_word
 from .._device.loops import named
 from .stream import Stream, rotated
 
 
-class Expander(NamedTuple):
+class JSF32(NamedTuple):
     """Bob Jenkins's small fast generator (JSF32), which stretches one Threefry output.
 
     A word costs it a third of what it costs Threefry. Its step is a permutation of the 128-bit
@@ -29,10 +29,10 @@ class Expander(NamedTuple):
     c: Array
     word: Array
 
-    def next(self) -> "Expander":
+    def next(self) -> "JSF32":
         e = self.a - rotated(self.b, 27)
         a = self.b ^ rotated(self.c, 17)
-        return Expander(a, self.c + self.word, self.word + e, e + a)
+        return JSF32(a, self.c + self.word, self.word + e, e + a)
 
 
 def binary_digits(fraction: Array, counts: Sequence[int]) -> list[Array]:
@@ -64,7 +64,7 @@ def digits(words: Sequence[Array], bounds: Sequence[Array | int]) -> list[Array]
         carry = jnp.zeros((), jnp.uint32)
         for place in reversed(range(len(fraction))):
             word = fraction[place]
-            product = Counter(word * factor, upper_word(word, bound)).plus(carry)
+            product = Count64(word * factor, upper_word(word, bound)).plus(carry)
             fraction[place], carry = map(jnp.asarray, product)
         found.append(carry)
     return found
@@ -112,13 +112,13 @@ def skipping(ranks: Sequence[Array], taken: Sequence[Array] = ()) -> tuple[Array
 class _Shuffling(NamedTuple):
     place: Array
     order: Array
-    random: Expander
+    random: JSF32
     # A swap is written in the iteration after it is chosen, so that XLA need not copy `order`.
     places: tuple[Array, Array]
     entries: tuple[Array, Array]
 
 
-def shuffled(random: Expander, n: int, moves_everyone: bool) -> Int32[Array, " n"]:
+def shuffled(random: JSF32, n: int, moves_everyone: bool) -> Int32[Array, " n"]:
     """Fisher and Yates's shuffle, which starts again whenever it must not leave someone in place.
 
     The shuffle is uniform from any order, so a new attempt goes on from the last one's leavings.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._base.types import KeyLike, SupportsArray
 
 # The fewest rounds that its authors found to pass BigCrush, and the number that they recommend.
@@ -55,15 +55,15 @@ class Stream:
     """
 
     key: UInt32[Array, "4"]
-    place: Counter
+    place: Count64
     label: UInt32[Array, "2"] | np.ndarray
     numbers: int = dataclasses.field(default=0, metadata={"static": True})
 
     @staticmethod
-    def at(key: Array, place: Counter | None = None) -> "Stream":
-        return Stream(key, Counter.zeros() if place is None else place, np.zeros(2, np.uint32))
+    def at(key: Array, place: Count64 | None = None) -> "Stream":
+        return Stream(key, Count64.zeros() if place is None else place, np.zeros(2, np.uint32))
 
-    def moved_to(self, place: Counter) -> "Stream":
+    def moved_to(self, place: Count64) -> "Stream":
         return dataclasses.replace(self, place=place)
 
     def named(self, *names: str) -> "Stream":

@@ -16,7 +16,7 @@ from .._device.backend import runs_on_cpu
 from .._storage.store import Arrays, Store
 from .forecast import Forecast
 from .hosts import from_each, shared_from
-from .vetting import Vetting
+from .vetting import StoreValidation
 from .work import Group, Work
 from .workers import in_parallel, worker_count
 
@@ -68,13 +68,13 @@ def run(work: Work, store: Store | None, memory: float, progress: bool) -> None:
     shares = [_Share.of(group, memory) for group in groups]
     # These ignore what is stored, so that one program both vouches for that and computes the rest.
     sizes = [share.batch_size(len(x.items)) for share, x in zip(shares, groups, strict=True)]
-    vetting = store and Vetting(work, store, sizes, memory, hidden)
-    accepted = vetting.accepted() if vetting else iter(())
+    validation = store and StoreValidation(work, store, sizes, memory, hidden)
+    accepted = validation.accepted() if validation else iter(())
     wanted = (found.only(~done[found.items]) for found in accepted)
     pieces = ({_ITEMS: found.items, **found.values} for found in wanted if len(found.items))
 
     def keep(store: Store, group: int, items: np.ndarray, values: Arrays) -> None:
-        store.add(work.ids[items], values, vetting.witnesses[group] if vetting else ())
+        store.add(work.ids[items], values, validation.digests_by_group[group] if validation else ())
 
     # Libraries save and restore Python's warning settings as they trace. Threads that do so at the
     # same time can leave warnings turned off, so the settings are put back afterwards.

@@ -7,9 +7,9 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from .._storage.store import Store, Witness
-from .witness import witness_of
-from .work import Found, Work
+from .._storage.store import Digests, Store
+from .witness import digests_of
+from .work import StoredRows, Work
 from .workers import in_parallel, worker_count
 
 # Another processor or release may round otherwise, but an edit alone gets no such benefit of doubt.
@@ -23,10 +23,10 @@ class _Claim:
     group: int
     # Whether they came from code with today's digests, or have passed a check against it.
     is_known: bool
-    parts: list[Found]
+    parts: list[StoredRows]
 
     @functools.cached_property
-    def places(self) -> dict[int, list[tuple[Found, int]]]:
+    def places(self) -> dict[int, list[tuple[StoredRows, int]]]:
         """Where each item's results are."""
         places = collections.defaultdict(list)
         for part in self.parts:
@@ -39,7 +39,7 @@ class _Claim:
         return {(part.piece, row) for part in self.parts for row in part.rows.tolist()}
 
 
-class Vetting:
+class StoreValidation:
     """Only one process does this. `sizes` are those of each group's batches."""
 
     def __init__(
@@ -48,11 +48,11 @@ class Vetting:
         self.work, self.store, self.sizes = work, store, sizes
         self.groups, self.memory, self.hidden = work.groups(), memory, hidden
 
-    def accepted(self) -> Iterator[Found]:
+    def accepted(self) -> Iterator[StoredRows]:
         """The stored results that hold, the surest first. Nothing is written before a refusal."""
         # A function may change its globals as it runs, so all digests are taken before any does.
         self.codes = [self.work.code(int(x.items[0])) if len(x.items) else [] for x in self.groups]
-        self.witnesses = list(map(witness_of, self.codes))
+        self.digests_by_group = list(map(digests_of, self.codes))
         group_of = np.zeros(len(self.work.ids), int)
         for number, group in enumerate(self.groups):
             group_of[group.items] = number
@@ -66,7 +66,7 @@ class Vetting:
                 known = self._known_rows(own, group, checks.get(own.piece, []))
                 for is_known in np.unique(known).tolist():
                     claim = _Claim(group, is_known, [])
-                    claim = claims.setdefault((group, is_known, own.witness, own.twin), claim)
+                    claim = claims.setdefault((group, is_known, own.digests, own.twin), claim)
                     claim.parts.append(own.only(known == is_known))
 
         held = self._upheld(list(claims.values()))
@@ -76,7 +76,7 @@ class Vetting:
                 rows = collections.defaultdict(list)
                 for piece, row in sorted(claim.rows):
                     rows[piece].append(row)
-                self.store.note_check(self.witnesses[claim.group], rows)
+                self.store.note_check(self.digests_by_group[claim.group], rows)
         for claim in held:
             # Each part is let go as the work takes it, because they may fill half the memory.
             vars(claim).pop("places", None)
@@ -84,13 +84,13 @@ class Vetting:
                 yield claim.parts.pop()
 
     def _known_rows(
-        self, found: Found, group: int, checks: list[tuple[Witness, list[int]]]
+        self, found: StoredRows, group: int, checks: list[tuple[Digests, list[int]]]
     ) -> np.ndarray:
         """A row has the witness of its piece, and that of each check which it has passed."""
         present = [code.digest for code in self.codes[group]]
         known = np.zeros(len(found.rows), bool)
-        for witness, rows in [(found.witness, found.rows), *checks]:
-            if all(present) and [digest for _, digest in witness] == present:
+        for digests, rows in [(found.digests, found.rows), *checks]:
+            if all(present) and [digest for _, digest in digests] == present:
                 known |= np.isin(found.rows, rows)
         return known
 
@@ -124,7 +124,7 @@ class Vetting:
         if not items:
             return True
         work, size = self.work, self.sizes[claim.group]
-        stored, present = dict(claim.parts[0].witness), dict(self.witnesses[claim.group])
+        stored, present = dict(claim.parts[0].digests), dict(self.digests_by_group[claim.group])
         is_edit = not claim.is_known and stored.keys() == present.keys()
         tolerance = _TOLERANCE_AFTER_EDIT if is_edit else _TOLERANCE
         batches = work.batches(np.array(items), size if self.groups[claim.group].is_wide else 1)
@@ -145,7 +145,7 @@ class Vetting:
 
     def _refuse(self, claim: _Claim) -> None:
         codes, first = self.codes[claim.group], claim.parts[0]
-        stored = {digest for _, digest in first.witness if digest}
+        stored = {digest for _, digest in first.digests if digest}
         suspects = [code for code in codes if code.digest not in stored] or codes
         names = " or ".join(code.name for code in suspects)
         self.store.refuse(

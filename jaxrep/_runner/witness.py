@@ -18,7 +18,7 @@ import jaxlib.version
 from .._engine.hook_digests import digest_of
 from .._model.description import is_built_in
 from .._step.mechanism import Mechanism, parameters_of
-from .._storage.store import Witness
+from .._storage.store import Digests
 
 # What Python adds to a class as it is used, or that says only where it was written.
 _INCIDENTAL = ("__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl")
@@ -38,7 +38,7 @@ def releases() -> dict[str, str]:
     return {"jaxrep": __version__, "jax": jax.__version__, "jaxlib": jaxlib.version.__version__}
 
 
-def witness_of(codes: Iterable[Code]) -> Witness:
+def digests_of(codes: Iterable[Code]) -> Digests:
     basis = ", ".join([*map(" ".join, releases().items()), jax.default_backend()])
     return tuple((basis, code.digest) for code in codes)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import warn
 from .._device.backend import runs_on_cpu
-from .._storage.store import Arrays, Store, Witness
+from .._storage.store import Arrays, Digests, Store
 from .padding import joined
 from .witness import Code
 
@@ -27,11 +27,11 @@ class Group(NamedTuple):
         return self.in_lockstep or not runs_on_cpu()
 
 
-class Found(NamedTuple):
+class StoredRows(NamedTuple):
     """Rows of a stored piece, each with an item that it may be the result of."""
 
     piece: str
-    witness: Witness
+    digests: Digests
     rows: np.ndarray
     items: np.ndarray
     values: Arrays
@@ -40,7 +40,7 @@ class Found(NamedTuple):
     # What else than an edit could make today's results differ.
     other_cause: str = ""
 
-    def only(self, chosen: np.ndarray) -> "Found":
+    def only(self, chosen: np.ndarray) -> "StoredRows":
         if chosen.dtype == bool and chosen.all():
             return self
         values = {name: array[chosen] for name, array in self.values.items()}
@@ -82,12 +82,14 @@ class Work(abc.ABC):
 
     # The rest serves a store.
 
-    def stored(self, store: Store) -> Iterator[Found]:
+    def stored(self, store: Store) -> Iterator[StoredRows]:
         """Claim the store or refuse it, and yield what it holds for the items."""
         store.check_settings(store.claim({})["settings"])
         for piece in store.pieces():
             rows = np.arange(len(piece.ids))
-            yield Found(piece.path.name, piece.witness, rows, piece.ids.astype(int), piece.values)
+            yield StoredRows(
+                piece.path.name, piece.digests, rows, piece.ids.astype(int), piece.values
+            )
 
     def restore(self, items: np.ndarray, values: Arrays) -> np.ndarray:
         """Keep stored results, and return the items that they complete."""

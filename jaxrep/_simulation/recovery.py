@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from .._base.bits import count_bits, everyone, put, take
 from .._base.checks import as_size, nan_unless
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._base.host import array_library, on_host
 from .._base.printing import Verbatim, as_call, with_error
 from .._base.types import IntLike, KeyLike, Numbers
@@ -74,7 +74,7 @@ class Recovery(eqx.Module):
         return {name: estimate.stderr for name, estimate in self._estimates.items()}
 
     @property
-    def _estimates(self) -> dict[str, "_Estimate"]:
+    def _estimates(self) -> dict[str, "_MeanAndError"]:
         return _estimated(self.durations, self.valid)
 
     def __repr__(self) -> str:
@@ -86,16 +86,16 @@ class Recovery(eqx.Module):
         return as_call("Recovery", shown | {"runs": len(self.durations)})
 
 
-class _Estimate(NamedTuple):
+class _MeanAndError(NamedTuple):
     mean: Array
     stderr: Array
 
 
 @on_host()
-def _estimated(durations: Numbers, valid: Numbers) -> dict[str, _Estimate]:
+def _estimated(durations: Numbers, valid: Numbers) -> dict[str, _MeanAndError]:
     xp = array_library()
 
-    def estimate(values: Numbers, counted: Numbers, is_wait: bool) -> _Estimate:
+    def estimate(values: Numbers, counted: Numbers, is_wait: bool) -> _MeanAndError:
         count = counted.sum(axis=-1).astype(float)
         mean = (values * counted).sum(axis=-1) / count
         deviations = (values - mean[..., None]) * counted
@@ -109,7 +109,7 @@ def _estimated(durations: Numbers, valid: Numbers) -> dict[str, _Estimate]:
         # of a score interval, which for a share is Wilson's, and at 0 or 1 the rule of three.
         stderr = xp.maximum(plain, (missed + (missed**2 + 3 * plain**2) ** 0.5) / 2)
         stderr = stderr if is_wait else xp.minimum(stderr, 0.5)
-        return _Estimate(nan_unless(valid, mean), nan_unless(valid, stderr))
+        return _MeanAndError(nan_unless(valid, mean), nan_unless(valid, stderr))
 
     recovered = durations != _NOT_RECOVERED
     return {
@@ -177,7 +177,7 @@ class _Trials(NamedTuple):
     valid: Array
 
 
-class _Loop(NamedTuple):
+class _RecoveryLoop(NamedTuple):
     cursor: Cursor
     trials: _Trials
 
@@ -189,11 +189,11 @@ def _play_runs(
     valid = model_is_valid(model) & (max_steps > 0) & (max_steps <= _most_steps(setting.n, runs))
     valid &= setting.everyone_judges
 
-    def play_next(loop: _Loop) -> _Loop:
+    def play_next(loop: _RecoveryLoop) -> _RecoveryLoop:
         draws, pairs_exist = draw(setting, key, loop.cursor)
         trials = _play_chunk(setting, key, loop.cursor, draws, loop.trials, max_steps)
         cursor = following(setting, loop.cursor, jnp.int32(MAX_TIME))
-        return _Loop(cursor, trials._replace(valid=trials.valid & pairs_exist.all()))
+        return _RecoveryLoop(cursor, trials._replace(valid=trials.valid & pairs_exist.all()))
 
     zero = jnp.int32(0)
     first = _fresh_run(setting, *(each[0] for each in _quarrels(setting, key, zero)))
@@ -201,14 +201,14 @@ def _play_runs(
     end = lax.while_loop(
         lambda loop: loop.trials.valid & (loop.trials.finished < runs),
         play_next,
-        _Loop(Cursor(zero, zero), trials),
+        _RecoveryLoop(Cursor(zero, zero), trials),
     )
     return Recovery(end.trials.durations[:runs], end.trials.valid)
 
 
 def _quarrels(setting: Setting, key: Array, unit: Array) -> tuple[Array, ...]:
     """Who thinks ill of whom in a run that begins at `unit`, and at each unit after it."""
-    stream, units = Stream.at(key, Counter.of(unit)), setting.layout.units
+    stream, units = Stream.at(key, Count64.of(unit)), setting.layout.units
     choices = {"doubter": setting.n, "doubted": setting.n - 1}
     return skipping([integers(stream.named(name), units, x) for name, x in choices.items()])
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
 from .._base.bits import unpack
 from .._base.checks import nan_unless
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._base.host import array_library, for_each, on_host, product, summary
 from .._base.printing import as_call, has_values
 from .._base.types import Numbers, RealLike
@@ -118,7 +118,7 @@ class Run(Averages):
         return counted_in(self._blocks.totals)
 
     @property
-    def _for_totals(self) -> tuple[dict[str, Counter], Model, dict[str, Array]]:
+    def _for_totals(self) -> tuple[dict[str, Count64], Model, dict[str, Array]]:
         counted = {COUNTED + name: self._blocks.totals[COUNTED + name] for name in self._counted}
         return counted, self.model, self._transfers
 
@@ -227,7 +227,7 @@ def _histogram(tally: Tally, time: Numbers) -> tuple[Numbers, Numbers]:
 def _average(
     tally: Tally,
     time: Numbers,
-    counted: dict[str, Counter],
+    counted: dict[str, Count64],
     model: Model,
     transfers: Mapping[str, Numbers],
     name: str,
@@ -244,7 +244,7 @@ def _average(
 def _payoffs(
     tally: Tally,
     time: Numbers,
-    counted: dict[str, Counter],
+    counted: dict[str, Count64],
     model: Model,
     transfers: Mapping[str, Numbers],
     *game: Numbers,
@@ -266,7 +266,7 @@ def _iterations(tally: Tally, time: Numbers) -> Numbers:
 
 
 @summary
-def _has_errors(tally: Tally, time: Numbers, units: Counter) -> Numbers:
+def _has_errors(tally: Tally, time: Numbers, units: Count64) -> Numbers:
     return (time >= 0) & (units.low.sum(axis=-1, dtype=np.uint32) == tally.snapshots.low)
 
 

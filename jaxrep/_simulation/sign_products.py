@@ -9,15 +9,15 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from .._base.bits import count_bits, everyone, place_in_word, take, unpack
 from .._base.checks import nan_unless
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._device.backend import over_batch, portable_jit
 
 
 class _Products(NamedTuple):
     """For each individual, how many of its products so far are +1, and how many are -1."""
 
-    positive: Counter
-    negative: Counter
+    positive: Count64
+    negative: Count64
 
 
 #: From a packed matrix and an individual `r` to how many products with `r` are -1, for each `d`.
@@ -56,7 +56,7 @@ def _mean_product(packed: Array, negatives: _Negatives, products_per_pair: int) 
             totals.negative.plus(distinct * negative),
         )
 
-    none = _Products(Counter.zeros(n), Counter.zeros(n))
+    none = _Products(Count64.zeros(n), Count64.zeros(n))
     totals = lax.fori_loop(jnp.int32(0), jnp.int32(n), add, none)
     positive, negative = (each.value.sum() for each in totals)
     return (positive - negative) / (positive + negative)

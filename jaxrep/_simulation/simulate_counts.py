@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.checks import NotDescribed, nan_unless
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._base.host import for_each
 from .._base.printing import as_call, has_values
 from .._base.types import IntLike, KeyLike
@@ -133,7 +133,7 @@ def _verdicts(model: Model) -> tuple[Array, Array]:
     return table > 0.5, rare + model.e2 * (1 - 2 * rare)
 
 
-class _Stretches(NamedTuple):
+class _BatchLoop(NamedTuple):
     done: Array
     admirers: Array
     # For each individual, the first step of the present window in which it is the donor.
@@ -155,7 +155,7 @@ def _play_unit(model: Model, stream: Stream, admirers: Array) -> tuple[Array, Ar
     mostly_good, rare = _verdicts(model)
     order = jnp.arange(window, dtype=jnp.int32)
 
-    def play_stretch(loop: _Stretches) -> _Stretches:
+    def play_batch(loop: _BatchLoop) -> _BatchLoop:
         done, admirers, first_write, helped = loop
         donor, recipient, rank, would_help = (
             lax.dynamic_slice_in_dim(x, done, window, -1)
@@ -169,23 +169,23 @@ def _play_unit(model: Model, stream: Stream, admirers: Array) -> tuple[Array, Ar
         liked = admirers[recipient]
         action = jnp.where(rank < liked, would_help[1], would_help[0]).astype(jnp.int32)
         observers = jnp.stack([n - liked, liked], axis=1) * taken[:, None]
-        place = stream.moved_to(stream.place.merged(Counter.of(done).times(2 * window)))
+        place = stream.moved_to(stream.place.merged(Count64.of(done).times(2 * window)))
         dissent = binomials(place, observers.ravel(), rare[action].ravel()).reshape(window, 2)
         good = jnp.where(mostly_good[action], observers - dissent, dissent).sum(1, dtype=jnp.int32)
         admirers = admirers.at[jnp.where(taken, donor, n)].set(good, mode="drop")
         # Depending on `length` orders this write after the reads, so the table is not copied.
         first_write = first_write.at[donor].set(jnp.maximum(length, window))
         helped += (action * taken).sum(dtype=jnp.int32)
-        return _Stretches(done + length, admirers, first_write, helped)
+        return _BatchLoop(done + length, admirers, first_write, helped)
 
-    start = _Stretches(jnp.int32(0), admirers, jnp.full(n, window, jnp.int32), jnp.int32(0))
-    end = lax.while_loop(lambda loop: loop.done < n, play_stretch, start)
+    start = _BatchLoop(jnp.int32(0), admirers, jnp.full(n, window, jnp.int32), jnp.int32(0))
+    end = lax.while_loop(lambda loop: loop.done < n, play_batch, start)
     return end.admirers, end.helped
 
 
 class _Units(NamedTuple):
     admirers: Array
-    histogram: Counter
+    histogram: Count64
     blocks: Blocks
 
 
@@ -202,14 +202,14 @@ def _simulate_counts(
         measured = (unit >= burn_in).astype(jnp.int32)
         snapshot = jnp.bincount(admirers, length=n + 1)
         # A sum of up to 2**24 numbers of 24 bits, a byte at a time.
-        good = Counter.zeros()
+        good = Count64.zeros()
         for place in (24, 16, 8, 0):
             good = good.times(256).plus(
                 ((admirers * measured >> place) & 255).astype(jnp.uint32).sum()
             )
         amounts = {
-            "units": Counter.of(measured[None]),
-            "games": Counter.of(measured * jnp.stack([n - helped, helped]).reshape(1, 1, 1, 2)),
+            "units": Count64.of(measured[None]),
+            "games": Count64.of(measured * jnp.stack([n - helped, helped]).reshape(1, 1, 1, 2)),
             "good": jax.tree.map(lambda word: word.reshape(1, 1, 1), good),
         }
         blocks = loop.blocks.plus(unit[None], amounts)
@@ -218,7 +218,7 @@ def _simulate_counts(
     everyone, stream = jnp.full(n, n, jnp.int32), Stream.at(key).named("start")
     dissent = binomials(stream, everyone, jnp.minimum(chance, 1 - chance))
     first = jnp.where(chance > 0.5, n - dissent, dissent)
-    start = _Units(first, Counter.zeros(n + 1), empty_blocks(burn_in, time - 1, 1))
+    start = _Units(first, Count64.zeros(n + 1), empty_blocks(burn_in, time - 1, 1))
     end = lax.fori_loop(jnp.int32(0), jnp.where(valid, time, 0), play, start)
 
     samples = (time - burn_in).astype(float) * n

@@ -17,7 +17,7 @@ from .run import Run
 from .simulate import simulate_quietly
 
 _AVERAGES = ("cooperation", "mean_goodness")
-_FIRST_STRETCH, _LEAST_TIME, _GROWTH = 64, 700, 1.5
+_FIRST_SEGMENT, _LEAST_TIME, _GROWTH = 64, 700, 1.5
 _MOST_BURN_IN = 1 / 4
 # How far apart the two starts' averages may be, in standard errors of their difference.
 _MOST_GAP = 3.0
@@ -61,11 +61,11 @@ def simulate_until(
     runs: dict[str, list[Run]] = {start: [] for start in keys}
     passed_before = False
     with tqdm(desc="simulate_until", unit="t", disable=not progress) as bar:
-        for begin, end in _stretches(max_time):
+        for begin, end in _segments(max_time):
             for start, earlier in runs.items():
                 state = earlier[0].state if earlier else start
-                stretch = simulate_quietly(model, keys[start], end - begin, start=state)
-                runs[start] = _extended(earlier, stretch)
+                segment = simulate_quietly(model, keys[start], end - begin, start=state)
+                runs[start] = _extended(earlier, segment)
             bar.update(end - begin)
             if end < min(_LEAST_TIME, max_time):
                 continue
@@ -81,17 +81,17 @@ def simulate_until(
     raise AssertionError("the last stretch ends at max_time")
 
 
-def _extended(earlier: list[Run], stretch: Run) -> list[Run]:
+def _extended(earlier: list[Run], segment: Run) -> list[Run]:
     """Add a stretch to each run, and drop those whose burn-in is now needlessly short."""
-    if not stretch.valid:
+    if not segment.valid:
         raise ValueError("the run is not valid: a mechanism asked for something impossible")
-    longest = _MOST_BURN_IN * int(stretch.state.time)
-    shorter = sum(int(run.burn_in) <= longest for run in [*earlier, stretch])
-    return [run.followed_by(stretch) for run in earlier[max(shorter - 1, 0) :]] + [stretch]
+    longest = _MOST_BURN_IN * int(segment.state.time)
+    shorter = sum(int(run.burn_in) <= longest for run in [*earlier, segment])
+    return [run.followed_by(segment) for run in earlier[max(shorter - 1, 0) :]] + [segment]
 
 
-def _stretches(max_time: int) -> Iterator[tuple[int, int]]:
-    begin, end = 0, min(_FIRST_STRETCH, max(max_time // 8, 1))
+def _segments(max_time: int) -> Iterator[tuple[int, int]]:
+    begin, end = 0, min(_FIRST_SEGMENT, max(max_time // 8, 1))
     while begin < max_time:
         yield begin, end
         begin, end = end, min(int(_GROWTH * end) + 1, max_time)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int32
 
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._engine.add_at import by_comparing
 from .._engine.setting import Setting
 from .._engine.time_loop import Report
@@ -22,16 +22,16 @@ _FEWEST_LANES_COMPARING, _LARGEST_N_COMPARING = 16, 256
 class Tally(NamedTuple):
     """Exact counts over the measured time."""
 
-    histogram: Counter  # [admirers]
-    games: Counter  # [donor's class, recipient's class, action]
-    admirers: Counter  # [observers' class, target]
-    snapshots: Counter
-    iterations: Counter
+    histogram: Count64  # [admirers]
+    games: Count64  # [donor's class, recipient's class, action]
+    admirers: Count64  # [observers' class, target]
+    snapshots: Count64
+    iterations: Count64
 
     @staticmethod
     def empty(n: int, classes: int) -> "Tally":
         shapes = ((n + 1,), (classes, classes, 2), (classes, n), (), ())
-        return Tally(*(Counter.zeros(*shape) for shape in shapes))
+        return Tally(*(Count64.zeros(*shape) for shape in shapes))
 
 
 def empty_blocks(
@@ -82,15 +82,15 @@ class RunRecorder(NamedTuple):
         )
         tally = Tally(*(old.plus(new) for old, new in zip(self.tally, amounts, strict=True)))
         by_unit = {
-            "units": Counter.of(snapshot),
-            "games": Counter.of(games),
+            "units": Count64.of(snapshot),
+            "games": Count64.of(games),
             "good": _by_target_class(setting, admirers),
         }
         for name, amounts in report.games.counted.items():
             amounts = jnp.where(measured[:, None], amounts, 0).reshape(-1, classes, classes)
-            by_unit[COUNTED + name] = Counter.of(amounts)
+            by_unit[COUNTED + name] = Count64.of(amounts)
         if "histogram" in self.blocks.totals:
-            by_unit["histogram"] = Counter.of(_histograms(setting, bins.reshape(-1, n)))
+            by_unit["histogram"] = Count64.of(_histograms(setting, bins.reshape(-1, n)))
         blocks = self.blocks.plus(report.units, by_unit, setting.add_at)
 
         series = self.series
@@ -120,7 +120,7 @@ def _histograms(setting: Setting, bins: Array) -> Array:
     return setting.add_at(empty.ravel(), places.ravel(), jnp.int32(1)).reshape(empty.shape)[:, :-1]
 
 
-def _by_target_class(setting: Setting, admirers: Array) -> Counter:
+def _by_target_class(setting: Setting, admirers: Array) -> Count64:
     """From `[unit, observers' class, target]` to `[unit, observers' class, targets' class]`."""
     classes = len(setting.members)
 
@@ -131,5 +131,5 @@ def _by_target_class(setting: Setting, admirers: Array) -> Counter:
         return jnp.where(belongs, values[:, :, None], 0).sum(axis=-1, dtype=jnp.uint32)
 
     if setting.n**2 < 2**32:
-        return Counter.of(add_up(admirers.astype(jnp.uint32)))
-    return Counter.of(admirers).summed(add_up, 9)
+        return Count64.of(add_up(admirers.astype(jnp.uint32)))
+    return Count64.of(admirers).summed(add_up, 9)

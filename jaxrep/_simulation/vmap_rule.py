@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._device.backend import standard_promotion
 from .._device.deferred import deferred
-from .._device.lanes import side_by_side
+from .._device.lanes import vmap_last_axis
 from .._device.memory import must_fit
 from .._engine.layout import Lanes
 from .._engine.tiles import takes_lanes, tile_width
@@ -129,7 +129,7 @@ def in_tiles(
     if on_cpu or (has_lanes and is_alike and takes_lanes(model, runs, own_keys, platform)):
         width = tile_width(int(model.n), runs, own_coins, on_cpu)
         lanes = Lanes(width, own_coins and not own_keys, width if own_keys else 1)
-        tile = partial(side_by_side, partial(play, lanes=lanes), varying, on_cpu=on_cpu)
+        tile = partial(vmap_last_axis, partial(play, lanes=lanes), varying, on_cpu=on_cpu)
     else:
         width = runs_at_once(model, runs, has_lanes)
         axes = jax.tree.map(lambda flag: 0 if flag else None, varying)

@@ -26,8 +26,8 @@ from .._norms.constants import constant_rows
 from .._simulation.averages import Averages
 from .._simulation.launch import unlabelled
 from .._simulation.start import StartLike
-from .sample import Protocol, Sample, StepLike, allowing_for_start, errors_of, sample
-from .stencil import surroundings
+from .sample import RunSpec, Sample, StepLike, allowing_for_start, errors_of, sample
+from .stencil import play_stencil
 
 # For each parameter by name, which of its rows need no slope.
 _ConstantRows: TypeAlias = tuple[tuple[str, tuple[bool, ...]], ...]
@@ -143,19 +143,19 @@ def expect(
         step: How far a derivative moves a parameter: one number, or some by name. By default it
             is chosen from the chances that the parameter changes, and from short pilot runs.
     """
-    protocol = Protocol.of(model, key, time, burn_in, start, replicates, step)
-    if named := protocol.steps.keys() - {""}:
+    spec = RunSpec.of(model, key, time, burn_in, start, replicates, step)
+    if named := spec.steps.keys() - {""}:
         checked_names("step", sorted(named), model)
     constants = tuple((name, constant_rows(x.value)) for name, x in tunable(model).items())
-    found = _differentiable(constants, unlabelled(model), protocol)
+    found = _differentiable(constants, unlabelled(model), spec)
     # An eager derivative traces the averages, but leaves these flags concrete.
     warn_of_doubts(found.valid, found.errors.settled, burn_in)
-    return Expectation(found, protocol.replicates)
+    return Expectation(found, spec.replicates)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(constants: _ConstantRows, model: Model, protocol: Protocol) -> Sample:
-    return sample(model, protocol)
+def _differentiable(constants: _ConstantRows, model: Model, spec: RunSpec) -> Sample:
+    return sample(model, spec)
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
@@ -163,7 +163,7 @@ def _differentiable(constants: _ConstantRows, model: Model, protocol: Protocol) 
 def _with_slopes(
     constants: _ConstantRows, primals: PyTree, tangents: PyTree
 ) -> tuple[Sample, PyTree]:
-    model, protocol = _only_once(primals)
+    model, spec = _only_once(primals)
     given = jax.tree.map(lambda x: np.zeros(0) if type(x) is SymbolicZero else x, tangents[0])
     moving = {name: cast(Array, x.value) for name, x in tunable(given).items()}
     moving = {name: tangent for name, tangent in moving.items() if tangent.size}
@@ -174,7 +174,7 @@ def _with_slopes(
         rows = dict(constants)[name] or (False,)
         are_constant.extend(np.repeat(rows, tangent.size // len(rows)))
     entries = np.flatnonzero(np.logical_not(are_constant))
-    around = surroundings(model, tuple(moving), protocol, entries=tuple(entries.tolist()))
+    around = play_stencil(model, tuple(moving), spec, entries=tuple(entries.tolist()))
     direction = jnp.concatenate([tangent.ravel() for tangent in moving.values()])[entries]
 
     def change(centre: Array, moved: Array) -> Array | np.ndarray:

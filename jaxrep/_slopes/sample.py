@@ -44,7 +44,7 @@ def as_steps(step: RealLike | Mapping[str, RealLike]) -> dict[str, Array]:
     return steps
 
 
-class Protocol(eqx.Module):
+class RunSpec(eqx.Module):
     """How to simulate, whatever the model."""
 
     words: Array | np.ndarray
@@ -70,7 +70,7 @@ class Protocol(eqx.Module):
         start: StartLike,
         replicates: IntLike,
         step: StepLike,
-    ) -> "Protocol":
+    ) -> "RunSpec":
         check_model(model)
         check_size(model)
         time, left_out = as_times(time, burn_in)
@@ -80,7 +80,7 @@ class Protocol(eqx.Module):
         is_experiment = (count >= _FEWEST_EXPERIMENTS) & (time <= count)
         if burn_in is not None:
             is_experiment |= left_out == 0
-        return Protocol(
+        return RunSpec(
             words=key_words(key),
             time=time,
             burn_in=left_out,
@@ -97,7 +97,7 @@ class Protocol(eqx.Module):
         """Over all the replicates."""
         return jnp.maximum(self.time - self.burn_in, 1) * float(self.replicates)
 
-    def shortened(self, share: float) -> "Protocol":
+    def shortened(self, share: float) -> "RunSpec":
         """Another key, for about this share of the work. It drops replicates rather than time."""
         played = min(max(round(self.replicates * share), _FEWEST_IN_PILOT), self.replicates)
         share *= self.replicates / played
@@ -127,25 +127,23 @@ class Sample(NamedTuple):
     has_any_bias: Numbers
 
 
-def sample(
-    model: Model, protocol: Protocol, histograms: bool = False, stencil_size: int = 0
-) -> Sample:
+def sample(model: Model, spec: RunSpec, histograms: bool = False, stencil_size: int = 0) -> Sample:
     """Under `vmap` over the model, the runs share their noise and go in lockstep."""
     totals = launch(
         play_replicates,
         unlabelled(model),
-        (protocol.words, protocol.time, protocol.burn_in, protocol.start, protocol.played),
+        (spec.words, spec.time, spec.burn_in, spec.start, spec.played),
         share_cores=gains_from_threads(model),
         has_lanes=True,
-        replicates=protocol.replicates,
+        replicates=spec.replicates,
         histograms=histograms,
         stencil_size=stencil_size,
     )
-    return for_each(_summarised, (), totals, model, protocol, histograms)
+    return for_each(_summarised, (), totals, model, spec, histograms)
 
 
-def _summarised(totals: Totals, model: Model, protocol: Protocol, histograms: bool) -> Sample:
-    replicates, has_any_bias = protocol.replicates, np.False_
+def _summarised(totals: Totals, model: Model, spec: RunSpec, histograms: bool) -> Sample:
+    replicates, has_any_bias = spec.replicates, np.False_
     xp, frame, noise = array_library(), Frame.of(model, totals.transfers), Noise.of(model)
     parts, names = values_of(totals.parts or totals.blocks.totals), frame.averages(totals.whole)
     names = [*names, *frame.roles, "histogram"]
@@ -157,17 +155,15 @@ def _summarised(totals: Totals, model: Model, protocol: Protocol, histograms: bo
     # Each replicate must meet the mistakes by itself, however many others do.
     each = noise._replace(mistakes=noise.mistakes / replicates, rarest=noise.rarest / replicates)
     errors = run_errors(totals.blocks, frame, totals.valid, each)
-    if protocol.default_burn_in:
+    if spec.default_burn_in:
         found = with_default_burn_in(run_errors, totals.blocks, frame, totals.valid, each)
-        has_any_bias = xp.isinf(found.sizes["cooperation"]) & ~protocol.is_experiment
+        has_any_bias = xp.isinf(found.sizes["cooperation"]) & ~spec.is_experiment
     if replicates > 1:
         spread = errors_of(deviations, units, replicates)
         stderr = {k: widened(spread[k], counted[k], totals.valid, noise) for k in errors.sizes}
         # A short experiment has no long run to reach, and needs only enough repeats.
         enough = noise.is_sampled_by(units.sum() * model.n) & (replicates >= _FEWEST_EXPERIMENTS)
-        errors = Errors(
-            stderr, xp.where(protocol.is_experiment, totals.valid & enough, errors.settled)
-        )
+        errors = Errors(stderr, xp.where(spec.is_experiment, totals.valid & enough, errors.settled))
     whole = {name: frame.ratio(values_of(totals.whole), name) for name in names}
     values = {name: part / cases.clip(1) for name, (part, cases) in whole.items()}
     cases = {name: ratio.whole for name, ratio in whole.items()}

@@ -23,8 +23,8 @@ from .._simulation.arguments import forbid_derivatives
 from .._simulation.launch import unlabelled
 from .._simulation.start import StartLike
 from .expect import Expectation
-from .sample import Protocol, StepLike, allowing_for_start, errors_of
-from .stencil import surroundings
+from .sample import RunSpec, StepLike, allowing_for_start, errors_of
+from .stencil import play_stencil
 
 #: By parameter, and then by average. An array has the average's axes, and then the parameter's.
 Table: TypeAlias = dict[str, dict[str, Array]]
@@ -141,7 +141,7 @@ def sensitivity(
         replicates: How many independent runs to average.
         step: How far to move a parameter: one number, or some by name.
     """
-    protocol = Protocol.of(model, key, time, burn_in, start, replicates, step)
+    spec = RunSpec.of(model, key, time, burn_in, start, replicates, step)
     names = checked_names("parameters", parameters, model)
     for name in names:
         if not eqx.is_inexact_array(tunable(model)[keyword(name)].value):
@@ -149,9 +149,9 @@ def sensitivity(
                 f"{name} is a Boolean table, which has no slope; give the norm floats, as in "
                 "Norm([[1.0, 0.0], [1.0, 1.0]])"
             )
-    if others := {keyword(name) for name in protocol.steps} - {"", *map(keyword, names)}:
+    if others := {keyword(name) for name in spec.steps} - {"", *map(keyword, names)}:
         raise ValueError(f"step names {min(others)}, which is not among the parameters")
-    result = _sensitivity(unlabelled(model), names, protocol)
+    result = _sensitivity(unlabelled(model), names, spec)
     if not is_traced(result):
         _report(result)
     return result
@@ -175,8 +175,8 @@ def _report(result: Sensitivity) -> None:
 
 
 @portable_jit
-def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Sensitivity:
-    around = surroundings(forbid_derivatives(model), names, protocol, histograms=True, bias=True)
+def _sensitivity(model: Model, names: tuple[str, ...], spec: RunSpec) -> Sensitivity:
+    around = play_stencil(forbid_derivatives(model), names, spec, histograms=True, bias=True)
     centre, moved = around.centre, around.moved
     slopes, biases = (
         around.combined(weights, centre.values, moved.values)
@@ -186,7 +186,7 @@ def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Se
     shifts = jax.vmap(around.combined, (0, None, None), 1)(
         both, centre.deviations, moved.deviations
     )
-    errors = errors_of(shifts, centre.units, protocol.replicates)
+    errors = errors_of(shifts, centre.units, spec.replicates)
 
     settled = centre.errors.settled & (moved.errors.settled.sum(axis=1) >= 2).all()
     largest_weight = jnp.abs(around.weights).max(axis=1)
@@ -217,5 +217,5 @@ def _sensitivity(model: Model, names: tuple[str, ...], protocol: Protocol) -> Se
         }
         for each in tables
     )
-    value = Expectation(centre, protocol.replicates)
+    value = Expectation(centre, spec.replicates)
     return Sensitivity(slope, stderr, resolved, bent, vector.by_name(around.steps), settled, value)

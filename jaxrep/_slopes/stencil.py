@@ -22,7 +22,7 @@ from .._model.model import Model
 from .._model.tunable import Vector, keyword, with_values
 from .limits import Bounds, Limits, Probe, limits_of, round_down
 from .pilot import SHARE, STAGES, Watched, chosen_step, pilot_lengths
-from .sample import Protocol, Sample, sample
+from .sample import RunSpec, Sample, sample
 
 # In steps.
 _CENTRAL, _ONE_SIDED = np.array([[-1, 1, -1.5, 1.5], [0.5, 1, 1.5, 2]], np.float32)
@@ -33,7 +33,7 @@ _FEWEST_EVENTS, _MOST_EVENTS = 2.2, 256
 _FEWEST_BLOCKS = 16
 
 
-class Surroundings(NamedTuple):
+class Stencil(NamedTuple):
     centre: Sample
     # With the axes `[entry, point]` in front.
     moved: Sample
@@ -54,7 +54,7 @@ class Surroundings(NamedTuple):
         return jax.tree.map(combine, centre, moved)
 
 
-class _Points(NamedTuple):
+class _StencilPoints(NamedTuple):
     offsets: Array
     # The offsets as the runs feel them, after any rounding.
     felt: Array
@@ -62,21 +62,21 @@ class _Points(NamedTuple):
 
 
 @portable_jit
-def surroundings(
+def play_stencil(
     model: Model,
     names: tuple[str, ...],
-    protocol: Protocol,
+    spec: RunSpec,
     *,
     entries: tuple[int, ...] | None = None,
     histograms: bool = False,
     bias: bool = False,
-) -> Surroundings:
+) -> Stencil:
     """Play the model with each of the `entries` of these parameters moved, by default all."""
     vector = Vector.of(names, model)
     places = jnp.arange(len(vector.values)) if entries is None else jnp.asarray(entries)
-    given = vector.spread(protocol.steps, protocol.steps.get("", 0))[places]
+    given = vector.spread(spec.steps, spec.steps.get("", 0))[places]
     count, played = len(places), 4 if bias else 2
-    stepped = {keyword(name) for name in protocol.steps}
+    stepped = {keyword(name) for name in spec.steps}
     without_step = [x for x in names if keyword(x) not in stepped and "" not in stepped]
     _require_slopes(model, vector, without_step)
 
@@ -85,12 +85,10 @@ def surroundings(
         return with_values(model, vector.by_name(values))
 
     @jax.jit
-    def play(offsets: Array, protocol: Protocol) -> Sample:
+    def play(offsets: Array, spec: RunSpec) -> Sample:
         """From `[entry, point]` to the model's own run, and then one for each offset."""
         members = jnp.pad(places.repeat(played), (1, 0)), jnp.pad(offsets.ravel(), (1, 0))
-        return jax.vmap(lambda *x: sample(moved(*x), protocol, histograms, 1 + offsets.size))(
-            *members
-        )
+        return jax.vmap(lambda *x: sample(moved(*x), spec, histograms, 1 + offsets.size))(*members)
 
     @jax.jit
     def probe(place: Array, offset: Array) -> Probe:
@@ -99,21 +97,21 @@ def surroundings(
     def prober(place: Array) -> Callable[[Array], Probe]:
         return jax.vmap(functools.partial(probe, place))
 
-    def own_points(place: Array, limits: Limits, given: Array, chosen: Array) -> _Points:
+    def own_points(place: Array, limits: Limits, given: Array, chosen: Array) -> _StencilPoints:
         found = _points(prober(place), vector.values[place], limits, given, chosen)
         return found._replace(offsets=found.offsets[:played], felt=found.felt[:played])
 
-    bounds = Bounds.of(model, protocol.measured_units)
+    bounds = Bounds.of(model, spec.measured_units)
     limits = lax.map(lambda place: limits_of(prober(place), vector.values[place], bounds), places)
 
-    def points_for(chosen: Array) -> _Points:
+    def points_for(chosen: Array) -> _StencilPoints:
         return jax.vmap(own_points)(places, limits, given, chosen)
 
     if without_step:
-        points, found = _after_pilots(play, points_for, limits, protocol, played)
+        points, found = _after_pilots(play, points_for, limits, spec, played)
     else:
         points = points_for(given)
-        found = play(points.offsets, protocol)
+        found = play(points.offsets, spec)
     centre = jax.tree.map(lambda x: x[0], found)
     around = jax.tree.map(lambda x: x[1:].reshape(count, played, *x.shape[1:]), found)
     valid = centre.valid & around.valid.all(axis=1) & (points.step > 0)
@@ -121,7 +119,7 @@ def surroundings(
     if bias:
         cubic = (_weights(points.felt, (0, 1, 2)) + _weights(points.felt, (0, 1, 3))) / 2
     weights, bias_weights = (nan_unless(valid, x) for x in (parabola, parabola - cubic))
-    return Surroundings(centre, around, weights, bias_weights, points.step, limits.only_pays)
+    return Stencil(centre, around, weights, bias_weights, points.step, limits.only_pays)
 
 
 def _require_slopes(model: Model, vector: Vector, names: list[str]) -> None:
@@ -140,33 +138,35 @@ def _require_slopes(model: Model, vector: Vector, names: list[str]) -> None:
             )
 
 
-class _Loop(NamedTuple):
-    points: _Points
+class _PilotLoop(NamedTuple):
+    points: _StencilPoints
     found: Sample
     # With a first axis for the stage.
     watched: Watched
 
 
 def _after_pilots(
-    play: Callable[[Array, Protocol], Sample],
-    points_for: Callable[[Array], _Points],
+    play: Callable[[Array, RunSpec], Sample],
+    points_for: Callable[[Array], _StencilPoints],
     limits: Limits,
-    protocol: Protocol,
+    spec: RunSpec,
     played: int,
-) -> tuple[_Points, Sample]:
+) -> tuple[_StencilPoints, Sample]:
     """The pilot runs and then the real ones, as turns of one loop, so that they share a program."""
-    pilot, count = protocol.shortened(SHARE), len(limits.most)
+    pilot, count = spec.shortened(SHARE), len(limits.most)
     lengths = jax.vmap(pilot_lengths)(limits) * limits.side[:, None]
-    found = _zeros(jax.eval_shape(play, jnp.zeros((count, played)), protocol))
-    points = _Points(jnp.zeros((count, played)), jnp.zeros((count, played)), jnp.zeros(count))
-    watch = functools.partial(Watched.of, replicates=protocol.replicates)
+    found = _zeros(jax.eval_shape(play, jnp.zeros((count, played)), spec))
+    points = _StencilPoints(
+        jnp.zeros((count, played)), jnp.zeros((count, played)), jnp.zeros(count)
+    )
+    watch = functools.partial(Watched.of, replicates=spec.replicates)
     watched = _zeros(jax.eval_shape(watch, found), STAGES)
 
-    def pilot_points(stage: Array, *_: Array | Watched) -> _Points:
+    def pilot_points(stage: Array, *_: Array | Watched) -> _StencilPoints:
         pair = lax.dynamic_slice_in_dim(lengths, 2 * stage, 2, axis=1)
         return points._replace(offsets=jnp.pad(pair, ((0, 0), (0, played - 2))))
 
-    def final_points(_: Array, watched: Watched, units: Array) -> _Points:
+    def final_points(_: Array, watched: Watched, units: Array) -> _StencilPoints:
         def by_entry(x: Array) -> Array:
             pairs = x[:, 1:].reshape(STAGES, count, played, *x.shape[2:])[:, :, :2]
             return pairs.swapaxes(0, 1).reshape(count, 2 * STAGES, *x.shape[2:])
@@ -174,18 +174,20 @@ def _after_pilots(
         centre, moved = jax.tree.map(lambda x: x[0, 0], watched), jax.tree.map(by_entry, watched)
         parts = (units > 0).sum()
         # The blocks of one very short run tell nothing of its error.
-        parts = jnp.where((protocol.replicates > 1) | (parts >= _FEWEST_BLOCKS), parts, 0)
+        parts = jnp.where((spec.replicates > 1) | (parts >= _FEWEST_BLOCKS), parts, 0)
         return points_for(jax.vmap(chosen_step, (0, None, 0, None))(limits, centre, moved, parts))
 
-    def turn(stage: Array, loop: _Loop) -> _Loop:
+    def turn(stage: Array, loop: _PilotLoop) -> _PilotLoop:
         is_last, units = stage == STAGES, loop.found.units[0]
         points = lax.cond(is_last, final_points, pilot_points, stage, loop.watched, units)
-        now = jax.tree.map(functools.partial(jnp.where, is_last), protocol, pilot)
+        now = jax.tree.map(functools.partial(jnp.where, is_last), spec, pilot)
         found = play(points.offsets, now)
         pairs = zip(loop.watched, watch(found), strict=True)
-        return _Loop(points, found, Watched(*(x.at[stage].set(y, mode="drop") for x, y in pairs)))
+        return _PilotLoop(
+            points, found, Watched(*(x.at[stage].set(y, mode="drop") for x, y in pairs))
+        )
 
-    return lax.fori_loop(0, STAGES + 1, turn, _Loop(points, found, watched))[:2]
+    return lax.fori_loop(0, STAGES + 1, turn, _PilotLoop(points, found, watched))[:2]
 
 
 def _zeros(shapes: PyTree, *batch: int) -> PyTree:
@@ -194,7 +196,7 @@ def _zeros(shapes: PyTree, *batch: int) -> PyTree:
 
 def _points(
     probe: Callable[[Array], Probe], value: Array, limits: Limits, given: Array, chosen: Array
-) -> _Points:
+) -> _StencilPoints:
     """For one entry, at the step that was `given`, or if that is 0 at about the one `chosen`."""
     fewest = _FEWEST_EVENTS * limits.event
     central = jnp.minimum(chosen, round_down(limits.central_room / 2))
@@ -213,7 +215,7 @@ def _points(
     is_rounded = (step < _MOST_EVENTS * limits.event) & (added != 0).all()
     in_events = jnp.sign(offsets) * jnp.abs(added) * limits.event
     felt = jnp.where(is_rounded, in_events, lax.optimization_barrier(value + offsets) - value)
-    return _Points(offsets, felt, step)
+    return _StencilPoints(offsets, felt, step)
 
 
 def _weights(offsets: Array, points: tuple[int, ...]) -> Array:

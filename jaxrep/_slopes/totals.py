@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base.bits import put, take
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._device.loops import repeat
 from .._engine.layout import ALONE, Lanes
 from .._engine.setting import Setting
@@ -29,11 +29,11 @@ _BATCH_BYTES = 2**26
 
 class Totals(NamedTuple):
     # Over everything, the histogram included.
-    whole: dict[str, Counter]
+    whole: dict[str, Count64]
     # The same for each block of time, over all replicates.
     blocks: Blocks
     # For each of some sets of replicates, over all time; or None for one replicate.
-    parts: dict[str, Counter] | None
+    parts: dict[str, Count64] | None
     valid: Array
     transfers: dict[str, Array]
 
@@ -44,13 +44,13 @@ def replicate_key(words: Array, number: Array | int, purpose: str = "replicate")
     return jnp.where(number == 0, words, jnp.resize(jnp.stack(drawn), words.shape))
 
 
-def _sum(totals: dict[str, Counter]) -> dict[str, Counter]:
+def _sum(totals: dict[str, Count64]) -> dict[str, Count64]:
     """Along the first axis, which may be up to 65,536 long."""
     add_up = functools.partial(jnp.sum, axis=0, dtype=jnp.uint32)
     return {name: counter.summed(add_up, 16) for name, counter in totals.items()}
 
 
-def _merged(totals: dict[str, Counter], more: dict[str, Counter]) -> dict[str, Counter]:
+def _merged(totals: dict[str, Count64], more: dict[str, Count64]) -> dict[str, Count64]:
     return {name: counter.merged(more[name]) for name, counter in totals.items()}
 
 
@@ -125,6 +125,6 @@ def play_replicates(
     return totals._replace(whole=_sum(totals.parts or {}), transfers=transfers_of(model))
 
 
-def _with(totals: Totals, new: Totals, parts: dict[str, Counter]) -> Totals:
+def _with(totals: Totals, new: Totals, parts: dict[str, Count64]) -> Totals:
     blocks = new.blocks._replace(totals=_merged(totals.blocks.totals, new.blocks.totals))
     return Totals({}, blocks, parts, totals.valid & new.valid, {})

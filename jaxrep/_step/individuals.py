@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 from .._device.programs import present_trace
 
 
-class RollCall:
+class IndexChecks:
     """The checks of one step or event. Numbers that the simulator drew itself cost no check."""
 
     def __init__(self) -> None:
@@ -28,19 +28,19 @@ class RollCall:
         return reduce(jnp.logical_and, self.checks) if self.checks else None
 
 
-_present: ContextVar[RollCall | None] = ContextVar("roll call", default=None)
+_present: ContextVar[IndexChecks | None] = ContextVar("roll call", default=None)
 
 
 @contextlib.contextmanager
-def roll_call() -> Iterator[RollCall]:
-    token = _present.set(call := RollCall())
+def check_indices() -> Iterator[IndexChecks]:
+    token = _present.set(call := IndexChecks())
     try:
         yield call
     finally:
         _present.reset(token)
 
 
-def vouch_for(*individuals: Array) -> None:
+def mark_in_bounds(*individuals: Array) -> None:
     if (call := _present.get()) is not None:
         call.known.extend(individuals)
 

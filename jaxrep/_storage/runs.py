@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import as_array, as_float
-from .._base.counter import Counter
+from .._base.counter import Count64
 from .._base.types import PathLike
 from .._device.tracing import is_traced
 from .._errors.ratios import counted_in
@@ -103,13 +103,13 @@ def load_run(path: PathLike, *, mechanisms: Iterable[Mechanism | type[Mechanism]
     return Run(model, state, series, tally, blocks, unrefuted, worths, default_burn_in)
 
 
-def _joined(counter: Counter) -> np.ndarray:
+def _joined(counter: Count64) -> np.ndarray:
     low, high = (np.asarray(half, np.uint64) for half in counter)
     return np.asarray(high << np.uint64(32) | low)
 
 
-def _halves(total: np.ndarray) -> Counter:
-    return Counter(*(jnp.asarray(x.astype(np.uint32)) for x in (total, total >> np.uint64(32))))
+def _halves(total: np.ndarray) -> Count64:
+    return Count64(*(jnp.asarray(x.astype(np.uint32)) for x in (total, total >> np.uint64(32))))
 
 
 def _checksum(arrays: Mapping[str, np.ndarray]) -> str:

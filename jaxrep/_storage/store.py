@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 #: For each `Code` that some results came from, the releases and platform, and its digest.
-Witness: TypeAlias = tuple[tuple[str, str], ...]
+Digests: TypeAlias = tuple[tuple[str, str], ...]
 
 _SETTINGS, _PIECE, _CHECK = "settings.json", "piece-{}.nc", "check-{}.json"
 # What file managers and editors leave in a folder that its owner takes for empty.
@@ -38,7 +38,7 @@ class Piece(NamedTuple):
     path: Path
     version: int
     settings: dict[str, Json]
-    witness: Witness
+    digests: Digests
     ids: np.ndarray
     # Each has a first axis for the items.
     values: Arrays
@@ -48,7 +48,7 @@ def _name(pattern: str, content: bytes) -> str:
     return pattern.format(hashlib.sha256(content).hexdigest()[:32])
 
 
-def _as_witness(listed: Sequence[Sequence[str]]) -> Witness:
+def _as_digests(listed: Sequence[Sequence[str]]) -> Digests:
     return tuple((basis, digest) for basis, digest in listed)
 
 
@@ -133,26 +133,26 @@ class Store:
             # A sweep's first format had other settings, which its reader checks.
             if (self.kind, version) != ("sweep", 1):
                 self.check_settings(settings, path)
-            witness = _as_witness(json.loads(piece.attrs.get("witness", "[]")))
+            digests = _as_digests(json.loads(piece.attrs.get("witness", "[]")))
             values = {str(name): data.values for name, data in piece.data_vars.items()}
-            yield Piece(path, version, settings, witness, piece["cell"].values, values)
+            yield Piece(path, version, settings, digests, piece["cell"].values, values)
 
-    def checks(self) -> dict[str, list[tuple[Witness, list[int]]]]:
+    def checks(self) -> dict[str, list[tuple[Digests, list[int]]]]:
         """By a piece's name, the further witnesses that some of its rows have passed for."""
         checks = collections.defaultdict(list)
         for _, content in self._intact(_CHECK):
             note = json.loads(content)
             for piece, rows in note["rows"].items():
-                checks[piece].append((_as_witness(note["witness"]), rows))
+                checks[piece].append((_as_digests(note["witness"]), rows))
         return checks
 
-    def note_check(self, witness: Witness, rows: Mapping[str, list[int]]) -> None:
-        content = json.dumps({"witness": witness, "rows": rows}).encode()
+    def note_check(self, digests: Digests, rows: Mapping[str, list[int]]) -> None:
+        content = json.dumps({"witness": digests, "rows": rows}).encode()
         # It only saves time, and a finished store may be read-only.
         with contextlib.suppress(OSError):
             write_atomically(self.folder / _name(_CHECK, content), content)
 
-    def add(self, ids: np.ndarray, values: Arrays, witness: Witness) -> None:
+    def add(self, ids: np.ndarray, values: Arrays, digests: Digests) -> None:
         import xarray as xr
 
         variables = {
@@ -161,7 +161,7 @@ class Store:
         }
         header = self.header | {
             "settings": json.dumps(self.settings),
-            "witness": json.dumps(witness),
+            "witness": json.dumps(digests),
         }
         content = encode(xr.Dataset(variables, coords={"cell": ids}, attrs=header))
         write_atomically(self.folder / _name(_PIECE, content), content)

@@ -33,7 +33,7 @@ from .._storage.store import Store
 from .cells import Axes, Cells, checked_axes, labels
 from .measure import Record
 from .results import fixed_settings, given_names, provenance
-from .version_1 import Request
+from .version_1 import OldGridArguments
 from .work import Sweep
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def sweep(
         work = Sweep(
             cells,
             labels(model, axes),
-            Request(model, key, axes),
+            OldGridArguments(model, key, axes),
             settings,
             start=first,
             record=record,

@@ -26,7 +26,7 @@ _UNCHANGED = ("time", "burn_in", "precision")
 _KEYS = "key or swept tables"
 
 
-class Request(NamedTuple):
+class OldGridArguments(NamedTuple):
     """The arguments of today's sweep from which the old grid is built again."""
 
     model: Model
@@ -48,7 +48,7 @@ class OldCells(NamedTuple):
 
 
 def old_cells(
-    store: Store, old: Mapping[str, Json], request: Request, labels: Mapping[str, Labels]
+    store: Store, old: Mapping[str, Json], request: OldGridArguments, labels: Mapping[str, Labels]
 ) -> OldCells:
     """Refuse the store unless this key and model give its grid the keys that it had."""
     if not {"over", "replicates", _KEYS} <= old.keys():

@@ -19,14 +19,14 @@ from .._errors.ratios import BY_GROUP
 from .._model.description import Json
 from .._model.model import Model
 from .._runner.witness import Code, hooks_code, record_code
-from .._runner.work import Found, Group, Work, have_collided
+from .._runner.work import Group, StoredRows, Work, have_collided
 from .._simulation.size import check_size, working_bytes
 from .._simulation.start import Start
 from .._storage.store import Arrays, Piece, Store
 from .cells import Cells, Labels
 from .measure import RECORDED, Calls, Record, Stack, measure
 from .results import Results, fixed_settings, is_count
-from .version_1 import Request, old_cells
+from .version_1 import OldGridArguments, old_cells
 
 # Under this name, a store that began in version 1 and went on in version 2 has its first settings.
 _FIRST_SETTINGS = "version 1"
@@ -41,7 +41,7 @@ class Sweep(Work):
         self,
         cells: Cells,
         labels: dict[str, Labels],
-        request: Request,
+        request: OldGridArguments,
         settings: Mapping[str, Json],
         *,
         time: int,
@@ -154,7 +154,7 @@ class Sweep(Work):
         new, kept = ({k: x for k, x in each.items() if is_compared(k)} for each in (new, kept))
         return super().agrees(new, kept, tolerance)
 
-    def stored(self, store: Store) -> Iterator[Found]:
+    def stored(self, store: Store) -> Iterator[StoredRows]:
         models = [hashlib.sha256(each).hexdigest()[:16] for each in self.cells.descriptions]
         fixed = fixed_settings(self.request.model, self.labels)
         first = store.claim({"over": self.labels, "models": models, "fixed": fixed})
@@ -222,12 +222,12 @@ def _places(numbers: np.ndarray) -> dict[int, list[int]]:
     return places
 
 
-def _matched(piece: Piece, items_of: Mapping[int, list[int]], twin: int) -> Found:
+def _matched(piece: Piece, items_of: Mapping[int, list[int]], twin: int) -> StoredRows:
     numbers = (piece.ids - np.uint64(twin)).tolist()
     pairs = [(row, item) for row, number in enumerate(numbers) for item in items_of.get(number, ())]
     rows, items = np.array(pairs, int).reshape(-1, 2).T
     values = {name: array[rows] for name, array in piece.values.items()}
-    return Found(piece.path.name, piece.witness, rows, items, values, twin)
+    return StoredRows(piece.path.name, piece.digests, rows, items, values, twin)
 
 
 def _check_allowance(n: int, needed: int, memory: float) -> None:

@@ -49,7 +49,7 @@ def differentiable_loop(
     def one(index: Array, state: _State) -> _State:
         return jax.tree.map(partial(jnp.where, index < count), body(index, state), state)
 
-    def stretch(first: Array, state: _State) -> _State:
+    def inner_loop(first: Array, state: _State) -> _State:
         return each(first + offsets, one, state, _WORTH_KEEPING)
 
-    return each(offsets * len(offsets), stretch, state)
+    return each(offsets * len(offsets), inner_loop, state)

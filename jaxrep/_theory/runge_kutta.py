@@ -25,7 +25,7 @@ Drift: TypeAlias = Callable[[Array], Array]
 _NEWTON_ITERATIONS = 3
 
 
-class Step(NamedTuple):
+class RungeKuttaStep(NamedTuple):
     state: Array
     # An estimate of the size of each entry's error, which falls as the fifth power of the length.
     error: Array
@@ -62,11 +62,11 @@ def fixed_step(drift: Drift, state: Array, length: Array) -> Array:
     return state + _explicit_moves(drift, state, length, weights)[-1]
 
 
-def explicit_step(drift: Drift, state: Array, length: Array) -> Step:
+def explicit_step(drift: Drift, state: Array, length: Array) -> RungeKuttaStep:
     """A step of Tsit5. It is unstable if it is much longer than the quickest relaxation."""
     tableau = _tableau("Tsit5")
     moves = _explicit_moves(drift, state, length, _weights(*tableau.a_lower, tableau.b_error))
-    return Step(state + moves[-2], jnp.abs(moves[-1]))
+    return RungeKuttaStep(state + moves[-2], jnp.abs(moves[-1]))
 
 
 class _Stages(NamedTuple):
@@ -80,7 +80,7 @@ class _Stages(NamedTuple):
 
 def implicit_step(
     drift: Drift, state: Float[Array, "rows size"], length: Array, jacobian: Array
-) -> Step:
+) -> RungeKuttaStep:
     """A step of Kvaerno5, which is stable at any length.
 
     Newton's method solves each stage, with the one constant `jacobian` for every row of the state.
@@ -117,4 +117,6 @@ def implicit_step(
     first = _Stages(jnp.zeros((len(weights), *state.shape), state.dtype), nothing, nothing, nothing)
     iterations = jnp.arange(1 + (len(weights) - 1) * _NEWTON_ITERATIONS)
     stages = lax.scan(iterate, first, iterations)[0]
-    return Step(state + stages.move, jnp.abs(stages.known_moves[-1]) + stages.last_correction)
+    return RungeKuttaStep(
+        state + stages.move, jnp.abs(stages.known_moves[-1]) + stages.last_correction
+    )

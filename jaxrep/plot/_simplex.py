@@ -29,7 +29,7 @@ _MARKS = {
 # Streamlines are traced through this many points in each direction.
 _PIXELS = 200
 # A stretch of an edge that is shorter than this has no room for an arrow.
-_SHORTEST_STRETCH = 0.08
+_SHORTEST_PIECE = 0.08
 
 
 def simplex(
@@ -105,7 +105,7 @@ def _edge_arrows(ax: Axes, portrait: PhasePortrait) -> None:
         for low, high in itertools.pairwise(stops):
             node = nodes[np.abs(survey.shares[nodes, first] - (low + high) / 2).argmin()]
             gap = survey.payoffs[node, first] - survey.payoffs[node, second]
-            if high - low > _SHORTEST_STRETCH and abs(gap) > 1e-11:
+            if high - low > _SHORTEST_PIECE and abs(gap) > 1e-11:
                 middle, reach = survey.shares[node] @ _CORNERS, 0.02 * np.sign(gap) * along
                 style = {"arrowstyle": "-|>", "color": "black", "shrinkA": 0, "shrinkB": 0}
                 ax.annotate("", middle + reach, middle - reach, arrowprops=style, zorder=4.5)

@@ -15,7 +15,7 @@ from stored import make_version_2, make_version_3
 import jaxrep
 from jaxrep import mechanisms as M
 from jaxrep._cli import main, options, parsing, routes
-from jaxrep._evolution.fixation.work import Tournament
+from jaxrep._evolution.fixation.work import FixationJob
 from jaxrep._simulation.simulate import simulate_quietly
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -158,7 +158,7 @@ def test_fixation_shows_tiny_probabilities_and_resumes(command, monkeypatch):
     line = "fixation --norm ALLC ALLD --n 6 --e1 0 --no-self-pairing --time 2000 --selection"
     assert re.search(r"ALLD +ALLC +\(\d\.\d+ \+/- \d\.\d+\)e-1\d", command(line, 3).out)
     first = table("fixation")
-    monkeypatch.setattr(Tournament, "compute", None)
+    monkeypatch.setattr(FixationJob, "compute", None)
     command(line, 1)
     assert not table("fixation").equals(first)
     command(line, 3)
@@ -373,7 +373,7 @@ def test_all_norms_in_groups_and_what_is_written_for_many(command, monkeypatch):
     assert norms.norm.tolist() == jaxrep.Norm.all(2).names
     assert brief.groupby("group_time").size().tolist() == [16, 16, 16, 36]
 
-    monkeypatch.setattr(Tournament, "compute", None)
+    monkeypatch.setattr(FixationJob, "compute", None)
     command(line, "--no-group-stderr", "--full-tables")
     matrix = table("fixation").pivot(index="resident", columns="mutant", values="probability")
     matrix, times = matrix.loc[norms.norm, norms.norm], [0, 30, 60, 90]
@@ -386,7 +386,7 @@ def test_all_norms_in_groups_and_what_is_written_for_many(command, monkeypatch):
 def test_a_run_in_stretches_is_the_one_run(burn_in, monkeypatch):
     model, key, ticks = jaxrep.Model("SS", n=12, e1=0.1, e2=0.1), jax.random.key(0), []
     monkeypatch.setattr(routes, "_UPDATES_PER_TICK", 10 * 12**2)
-    pieced = routes.in_stretches(model, key, 35, burn_in, ticks.append)
+    pieced = routes.in_segments(model, key, 35, burn_in, ticks.append)
     whole = simulate_quietly(model, key, 35, burn_in)
     assert ticks == [10, 10, 10, 5] and jax.tree.all(jax.tree.map(np.array_equal, pieced, whole))
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from jaxrep._base.counter import Counter
+from jaxrep._base.counter import Count64
 from jaxrep._errors.blocks import BLOCKS, Blocks
 from jaxrep._simulation.tally import _by_target_class
 
@@ -36,7 +36,7 @@ def filled(first, last, random):
         chunk = np.minimum(begin + np.arange(CHUNK), last + 1)
         measured = (chunk >= first) & (chunk <= last)
         low, high = measured * random.integers([[2**32 // CHUNK], [1000]], size=(2, CHUNK))
-        amount = Counter(low.astype(np.uint32), high.astype(np.uint32))
+        amount = Count64(low.astype(np.uint32), high.astype(np.uint32))
         blocks = plus(blocks, chunk.astype(np.int32), {"x": amount})
         units.append(chunk[measured])
         amounts.append(joined(amount)[measured])

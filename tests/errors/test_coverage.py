@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxrep
 from jaxrep import AccuracyWarning, Model, Norm, simulate, simulate_counts
-from jaxrep._base.counter import Counter
+from jaxrep._base.counter import Count64
 from jaxrep._errors.blocks import BLOCKS, Blocks
 from jaxrep._errors.rare_events import Noise
 from jaxrep._errors.ratios import Frame
@@ -317,7 +317,7 @@ def test_an_error_is_never_below_the_rounding_of_its_average():
         "games": np.stack([n * length - helped, helped], -1).reshape(-1, 1, 1, 2),
         "good": good.reshape(-1, 1, 1),
     }
-    counters = {k: Counter(np.uint32(x % 2**32), np.uint32(x >> 32)) for k, x in totals.items()}
+    counters = {k: Count64(np.uint32(x % 2**32), np.uint32(x >> 32)) for k, x in totals.items()}
     blocks = jax.device_put(Blocks(np.int32(0), np.int32(BLOCKS * length - 1), counters))
     errors = run_errors(blocks, Frame.of_one_group(n), jax.device_put(np.True_), Noise.of(QUICK))
     assert errors.settled and np.spacing(np.float32(0.5)) <= errors.stderr["mean_goodness"] < 1e-6

@@ -11,13 +11,13 @@ from oracles import FALSE_ALARM
 from scipy import stats
 
 from jaxrep._base.bits import pack, unpack
-from jaxrep._base.counter import Counter
-from jaxrep._device.lanes import side_by_side
+from jaxrep._base.counter import Count64
+from jaxrep._device.lanes import vmap_last_axis
 from jaxrep._engine.packed import Packed
 from jaxrep._random import coins
 from jaxrep._random.binomials import binomials
 from jaxrep._random.coins import coin_words
-from jaxrep._random.integers import Expander, flips, integers, several_integers, shuffled, skipping
+from jaxrep._random.integers import JSF32, flips, integers, several_integers, shuffled, skipping
 from jaxrep._random.stream import Stream, threefry
 
 KEY = jnp.array([1, 2, 3, 4], jnp.uint32)
@@ -114,10 +114,10 @@ def test_a_word_with_more_ties_than_the_quick_pass_settles_is_finished(second):
 
 @pytest.mark.parametrize("first_row", [6, 7, 2**32 - 1])
 def test_rows_of_an_odd_number_of_words_begin_where_the_last_ended(first_row):
-    later, chance = STREAM.moved_to(Counter.of(jnp.uint32(first_row))), 0.375
+    later, chance = STREAM.moved_to(Count64.of(jnp.uint32(first_row))), 0.375
     drawn = coin_words(later, 4, 3, jnp.float32(chance)).ravel()
     pair, second = divmod(3 * first_row, 2)
-    pairs = STREAM.moved_to(Counter(*(jnp.uint32(x) for x in divmod(pair, 2**32)[::-1])))
+    pairs = STREAM.moved_to(Count64(*(jnp.uint32(x) for x in divmod(pair, 2**32)[::-1])))
     assert_exact(np.r_[np.zeros(second, np.uint32), drawn], pairs, chance, second + np.arange(12))
 
 
@@ -137,12 +137,12 @@ def test_a_tie_in_the_next_32_digits_too_is_settled_by_further_ones(float64):
 @pytest.mark.slow
 def test_runs_in_lockstep_get_the_coins_that_each_would_alone(runs):
     chances = np.r_[0, 1, np.random.default_rng(0).random(runs - 2)].astype(np.float32)
-    together = side_by_side(lambda chance: flip_words(STREAM, 2**14, chance), True, chances)
+    together = vmap_last_axis(lambda chance: flip_words(STREAM, 2**14, chance), True, chances)
     np.testing.assert_array_equal(together, [flip_words(STREAM, 2**14, x) for x in chances])
 
 
 def test_any_part_of_a_stream_can_be_read_directly_even_past_32_bits():
-    first = STREAM.moved_to(Counter.of(2**31 - 4).times(2))
+    first = STREAM.moved_to(Count64.of(2**31 - 4).times(2))
     later = first.moved_to(first.place.plus(jnp.uint32(20)))
     assert (later.place.high, later.place.low) == (1, 12)
     np.testing.assert_array_equal(first.words(40)[0][20:], later.words(40)[0][:20])
@@ -233,7 +233,7 @@ def test_binomials_against_scipy(trials, chance):
 
 @given(st.lists(st.integers(0, 2**32 - 1), max_size=8))
 def test_counters_are_exact_past_32_bits(amounts):
-    counter = Counter.zeros()
+    counter = Count64.zeros()
     for amount in amounts:
         counter = counter.plus(jnp.uint32(amount))
     doubled = counter.merged(counter)
@@ -268,7 +268,7 @@ def test_distinct_individuals_are_uniform():
 
 @pytest.mark.parametrize(("moves_everyone", "orders"), [(False, 120), (True, 44)])
 def test_shuffles_are_uniform(moves_everyone, orders):
-    drawn = jax.lax.map(lambda x: shuffled(x, 5, moves_everyone), Expander(*STREAM.words(10**5)))
+    drawn = jax.lax.map(lambda x: shuffled(x, 5, moves_everyone), JSF32(*STREAM.words(10**5)))
     outcomes, counts = np.unique(drawn, axis=0, return_counts=True)
     assert len(outcomes) == orders and (np.sort(outcomes) == np.arange(5)).all()
     assert (outcomes != np.arange(5)).all() == moves_everyone
@@ -284,5 +284,5 @@ def test_packed_integers_come_back(bounds, random):
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 2**32 - 1))
 def test_counters_multiply_exactly(amount, factor):
-    product = Counter.of(jnp.uint32(amount)).times(factor)
+    product = Count64.of(jnp.uint32(amount)).times(factor)
     assert int(product.high) * 2**32 + int(product.low) == amount * factor

@@ -10,14 +10,14 @@ from stored import make_version_2, make_version_3
 from sweep_worker import contents, small_fixation, small_model, small_sweep
 
 from jaxrep import mechanisms as M
-from jaxrep._evolution.fixation.work import Tournament
+from jaxrep._evolution.fixation.work import FixationJob
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not settled")
 STORED = Path(__file__).parents[1] / "stored"
 
 
 def forbid_computing(monkeypatch):
-    monkeypatch.setattr(Tournament, "compute", lambda *_: pytest.fail("this was stored"))
+    monkeypatch.setattr(FixationJob, "compute", lambda *_: pytest.fail("this was stored"))
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from stored.make_half_finished import MAJORITY, MINORITY, Follow
 from sweep_worker import contents
 
 import jaxrep
-from jaxrep._evolution.fixation.work import Tournament
+from jaxrep._evolution.fixation.work import FixationJob
 from jaxrep._runner import workers
 from jaxrep._storage.store import Store
 from jaxrep._sweep.work import Sweep
@@ -47,7 +47,7 @@ REFUSAL = "a mechanism or function of yours now gives other results: Follow"
 def played(monkeypatch):
     """The items that were simulated, be it for a check."""
     items = []
-    for kind in (Sweep, Tournament):
+    for kind in (Sweep, FixationJob):
 
         def spy(self, batch, size, compute=kind.compute):
             items.extend(batch.tolist())

@@ -55,7 +55,7 @@ class Contact(NamedTuple):
         return Contact(mutation, nan_unless(valid, selection) * net_benefit, selection)
 
 
-class _Groups(Competition):
+class _GroupCompetition(Competition):
     # `[i, j]`: how fast norm `i` gains on norm `j` by imitation.
     gains: Array
     # `[i, j]`: the logarithm of the rate at which mutants turn a group from `j` to `i`.
@@ -66,7 +66,7 @@ class _Groups(Competition):
     departures: Array
 
     @staticmethod
-    def of(estimates: Estimates, contact: Contact) -> "_Groups":
+    def of(estimates: Estimates, contact: Contact) -> "_GroupCompetition":
         log_fixes, cooperation, transfers = estimates
         count, fixes = len(cooperation), jnp.exp(log_fixes)
         pull = contact.attraction * (cooperation - cooperation[:, None])
@@ -77,7 +77,7 @@ class _Groups(Competition):
         log_rate = logarithm(contact.mutation / (count - 1))
         log_arrivals = log_fixes.T + logarithm(others) + log_rate
         log_unit = lax.stop_gradient(log_arrivals.max(axis=1))
-        return _Groups(
+        return _GroupCompetition(
             (1 - contact.mutation) * (copied.T - copied),
             log_arrivals,
             jnp.exp(log_arrivals - log_unit[:, None]),
@@ -213,7 +213,7 @@ def _with_errors(
 
 
 def _follow(estimates: Estimates, contact: Contact, request: Request, check: bool) -> Trajectory:
-    system = _Groups.of(estimates, contact)
+    system = _GroupCompetition.of(estimates, contact)
     times, valid = request.usable_times(jnp.isfinite(system.gains).all())
     tolerance = request.tolerance(len(estimates.cooperation))
     shares, accurate = compete(system, times, tolerance, request.max_steps, check=check)

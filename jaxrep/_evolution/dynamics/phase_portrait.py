@@ -78,7 +78,7 @@ class PhasePortrait(eqx.Module):
         return "\n".join(rows)
 
 
-class _Local(NamedTuple):
+class _FieldAtPoint(NamedTuple):
     """The mean field at one point. Payoffs are in units of benefit plus cost."""
 
     payoffs: Array | np.ndarray
@@ -87,7 +87,7 @@ class _Local(NamedTuple):
     cooperation: Array | np.ndarray
 
 
-_Look: TypeAlias = Callable[[np.ndarray], _Local]
+_Look: TypeAlias = Callable[[np.ndarray], _FieldAtPoint]
 
 
 @standard_promotion
@@ -120,7 +120,7 @@ def phase_portrait(
     with jax.enable_x64(True), jax.default_device(device):
         system = jax.device_put(widened(system))
 
-        def look(shares: np.ndarray) -> _Local:
+        def look(shares: np.ndarray) -> _FieldAtPoint:
             return jax.device_get(_look(system, shares))
 
         most = min(4 * cells, _MOST_CELLS)
@@ -155,7 +155,7 @@ def phase_portrait(
 
 
 @portable_jit
-def _look(system: Replicators, shares: Array | np.ndarray) -> _Local:
+def _look(system: Replicators, shares: Array | np.ndarray) -> _FieldAtPoint:
     unit = system.pace() + (system.pace() == 0)
 
     def payoffs(shares: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -164,7 +164,7 @@ def _look(system: Replicators, shares: Array | np.ndarray) -> _Local:
         return values, (values, field.cooperation)
 
     slopes, (values, cooperation) = jax.jacfwd(payoffs, has_aux=True)(shares)
-    return _Local(values, slopes, cooperation)
+    return _FieldAtPoint(values, slopes, cooperation)
 
 
 def _survey(look: _Look, cells: int) -> Survey:
@@ -242,7 +242,7 @@ def _distinct(points: list[np.ndarray]) -> np.ndarray:
     return np.delete(points, repeats, axis=0)
 
 
-def _eigenvalues(point: np.ndarray, local: _Local) -> np.ndarray:
+def _eigenvalues(point: np.ndarray, local: _FieldAtPoint) -> np.ndarray:
     payoffs, slopes = np.asarray(local.payoffs), np.asarray(local.slopes)
     jacobian = np.diag(payoffs - point @ payoffs)
     jacobian += point[:, None] * (slopes - payoffs - point @ slopes)

@@ -11,7 +11,7 @@ from jax.nn import log_softmax
 from jaxtyping import Array, Bool, Float
 
 from ..._device.loops import any_in_batch
-from ..._theory.runge_kutta import Step, explicit_step, implicit_step
+from ..._theory.runge_kutta import RungeKuttaStep, explicit_step, implicit_step
 from .equations import Anchored, Competition
 
 _Result = TypeVar("_Result")
@@ -34,7 +34,7 @@ class _Schedule(NamedTuple):
     implicit: Bool[Array, " steps"]
 
 
-class _Progress(NamedTuple):
+class _SolverState(NamedTuple):
     time: Array
     # The first row is the state. A second is a probe: how the state depends on the start.
     rows: Float[Array, "rows types"]
@@ -66,7 +66,9 @@ def drift_of(system: Competition, bias: Array | float, rows: Array) -> Array:
     return jnp.stack(jax.jvp(drift, (rows[0],), (rows[1],)))
 
 
-def stiff_step(system: Competition, bias: Array | float, rows: Array, length: Array) -> Step:
+def stiff_step(
+    system: Competition, bias: Array | float, rows: Array, length: Array
+) -> RungeKuttaStep:
     frozen, state = lax.stop_gradient((system, rows[0]))
     jacobian = jax.jacfwd(lambda state: frozen.growth(log_softmax(state)))(state)
     return implicit_step(partial(drift_of, system, bias), rows, length, jacobian)
@@ -82,8 +84,8 @@ def either(
 
 
 def _attempt(
-    system: Competition, tolerance: Array, rough: Array, target: Array, now: _Progress
-) -> _Progress:
+    system: Competition, tolerance: Array, rough: Array, target: Array, now: _SolverState
+) -> _SolverState:
     """Try one step toward the time `target`, and choose the length of the next."""
     rows, eps = now.rows, float(jnp.finfo(now.rows.dtype).eps)
     # The rough course has a steady error in the growth too, as rounding may give the fine one.
@@ -100,7 +102,7 @@ def _attempt(
         implicit,
         partial(stiff_step, local, bias, rows, length),
         partial(explicit_step, partial(drift_of, local, bias), rows, length),
-        Step(rows, rows),
+        RungeKuttaStep(rows, rows),
     )
     # No step can be more accurate than the rounding of the state and of the growth.
     tolerance *= jnp.where(implicit, now.leniency, 1)
@@ -122,7 +124,7 @@ def _attempt(
         now.schedule.implicit.at[now.steps].set(implicit),
     )
     rows = jnp.where(accepted, jnp.concatenate([log_softmax(step.state[:1]), probe]), rows)
-    return _Progress(
+    return _SolverState(
         jnp.where(accepted, end, now.time),
         rows,
         now.explicit_length * jnp.where(implicit, 1, factor),
@@ -136,7 +138,7 @@ def _attempt(
     )
 
 
-def _can_go_on(system: Competition, most: int, target: Array, now: _Progress) -> Array:
+def _can_go_on(system: Competition, most: int, target: Array, now: _SolverState) -> Array:
     eps = float(jnp.finfo(now.rows.dtype).eps)
     shortest = eps * jnp.maximum(now.time, _first_length(system) * eps)
     longest = jnp.minimum(now.explicit_length * jnp.maximum(now.advantage, 1), now.horizon)
@@ -148,19 +150,19 @@ def _first_length(system: Competition) -> Array:
     return 0.1 / jnp.maximum(system.pace(), 1e-20)
 
 
-def _stretch(
-    system: Competition, tolerance: Array, rough: Array, most: int, target: Array, now: _Progress
-) -> _Progress:
+def _advance_once(
+    system: Competition, tolerance: Array, rough: Array, most: int, target: Array, now: _SolverState
+) -> _SolverState:
     """Take some steps by the anchored equations, and keep them if the true ones then agree."""
     target = jnp.minimum(target, now.time + now.horizon)
 
-    def goes_on(loop: tuple[_Progress, Array]) -> Array:
+    def goes_on(loop: tuple[_SolverState, Array]) -> Array:
         ahead, is_held = loop
         moved = jnp.abs(jnp.exp(ahead.rows[0]) - jnp.exp(now.rows[0])).max()
         is_short = (moved < _MOST_MOVE) & (ahead.attempts < now.attempts + _MOST_ATTEMPTS)
         return is_short & ~is_held & _can_go_on(system, most, target, ahead)
 
-    def advance(loop: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+    def advance(loop: tuple[_SolverState, Array]) -> tuple[_SolverState, Array]:
         before = loop[0]
         after = _attempt(system, tolerance, rough, target, before)
         assert after.nearby is not None
@@ -197,10 +199,10 @@ def adapt(
     start = system.start()
     state = log_softmax(start + rough * tolerance * _pattern(start))
 
-    def cross(now: _Progress, target: Array) -> tuple[_Progress, Course]:
+    def cross(now: _SolverState, target: Array) -> tuple[_SolverState, Course]:
         advance = partial(_attempt, system, tolerance, rough, target)
         if now.nearby is not None:
-            advance = partial(_stretch, system, tolerance, rough, most, target)
+            advance = partial(_advance_once, system, tolerance, rough, most, target)
         now = lax.while_loop(partial(_can_go_on, system, most, target), advance, now)
         return now, Course(now.rows[0], now.time >= target, now.steps, None)
 
@@ -210,6 +212,6 @@ def adapt(
     zero, none = jnp.zeros((), times.dtype), jnp.int32(0)
     lengths = _first_length(system), zero + 1, zero + 1
     nearby = system.anchored(state)
-    first = _Progress(zero, rows, *lengths, none, none, schedule, nearby, zero + jnp.inf)
+    first = _SolverState(zero, rows, *lengths, none, none, schedule, nearby, zero + jnp.inf)
     last, course = lax.scan(cross, first, times)
     return course._replace(schedule=last.schedule)

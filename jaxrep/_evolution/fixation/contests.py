@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from ..._base.checks import nan_unless
 from ..._device.backend import portable_jit
-from ..._device.lanes import side_by_side
+from ..._device.lanes import vmap_last_axis
 from ..._engine.layout import Lanes
 from ..._errors.autocorrelation import ratio_deviations
 from ..._errors.coarse_blocks import (
@@ -40,7 +40,7 @@ _BATCH_BYTES = 2**32
 _MISTAKES_EACH = 5
 
 
-class Contests(NamedTuple):
+class PairRates(NamedTuple):
     """What is kept of some runs. Each has two sides: the first norm of its pair, and the second.
 
     The run is the last axis, so that work on a tile fills the processor's vectors.
@@ -64,14 +64,14 @@ class Contests(NamedTuple):
         return jnp.where(has_rates, widening(self.blocks), jnp.inf)
 
 
-def alone(contests: Contests, plan: Plan) -> Contests:
+def alone(pair_rates: PairRates, plan: Plan) -> PairRates:
     """The run of each norm by itself, as one tile."""
 
     def joined(field: Array | np.ndarray) -> Array:
         tiles = jnp.moveaxis(field[plan.mixed_items :], 0, -2)
         return tiles.reshape(*field.shape[1:-1], -1)[..., : plan.norms]
 
-    return jax.tree.map(joined, contests)
+    return jax.tree.map(joined, pair_rates)
 
 
 def play_tile(
@@ -85,7 +85,7 @@ def play_tile(
     *,
     on_cpu: bool,
     all_groups: bool,
-) -> Contests:
+) -> PairRates:
     """Play `pairs[run, side]` with `size` on the first side. `model` is from `Plan.model`."""
     # Each run is the one that `simulate` plays for the key's words followed by the size.
     key = generator_key(jnp.append(words, size.astype(jnp.uint32)))
@@ -94,19 +94,19 @@ def play_tile(
 
     lanes = Lanes(len(pairs), own_coins=norms.stochastic and not all_groups)
 
-    def play(pair: Array) -> _Played:
+    def play(pair: Array) -> _PlayedPair:
         own, sides = _model_of_pair(model, norms, pair, size, all_groups)
         found = play_stretches(own, key, *times, stretches=STRETCHES, on_cpu=on_cpu, lanes=lanes)
         played, helped = found.turns[:, sides], found.amounts[:, sides]
         has_games = (found.turns[..., 0].sum(axis=1) > 0).all()
-        return _Played(played, helped, found.valid & model_is_valid(own) & has_time, has_games)
+        return _PlayedPair(played, helped, found.valid & model_is_valid(own) & has_time, has_games)
 
-    played = side_by_side(play, True, pairs, on_cpu=on_cpu)
+    played = vmap_last_axis(play, True, pairs, on_cpu=on_cpu)
     played = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), played)
     return _summarised(played, is_alone=size == model.n)
 
 
-class _Played(NamedTuple):
+class _PlayedPair(NamedTuple):
     """Those of a tile have a last axis for the run."""
 
     # Both are `[stretch, side, role]`.
@@ -131,7 +131,7 @@ def _model_of_pair(
 
 @portable_jit
 def have_met_mistakes(
-    model: Model, norms: Norm, units: Array | np.int32, contests: Contests, plan: Plan
+    model: Model, norms: Norm, units: Array | np.int32, pair_rates: PairRates, plan: Plan
 ) -> Array:
     """For each norm, whether its runs are long enough to show how slowly they forget."""
 
@@ -142,12 +142,12 @@ def have_met_mistakes(
         may_linger = is_bursty & (noise.mistakes > 0) & (noise.mistakes * length < _MISTAKES_EACH)
         return noise.is_sampled_by(plan.n * length) & ~may_linger
 
-    singles = alone(contests, plan)
+    singles = alone(pair_rates, plan)
     bursty = rests_on_few_bursts(jnp.asarray(singles.rates[0, 0]), singles.blocks.deviations[0])
     return jax.vmap(has_met)(jnp.arange(plan.norms), bursty)
 
 
-def _summarised(found: _Played, is_alone: Array) -> Contests:
+def _summarised(found: _PlayedPair, is_alone: Array) -> PairRates:
     # A norm that is alone has nobody on the second side.
     absent = is_alone & (jnp.arange(2) == 1)[:, None, None]
     helped, played = (jnp.where(absent, 0, x) for x in (found.helped, found.played))
@@ -158,7 +158,7 @@ def _summarised(found: _Played, is_alone: Array) -> Contests:
     shares = helps * (1 / jnp.maximum(turns, 1))
     rates = nan_unless(known, jnp.where(helps == turns, helps > 0, shares))
     by_side = ratio_deviations(helped, played)
-    return Contests(rates, *CoarseBlocks.of(by_side[:, 0] - by_side[:, 1], found.has_games))
+    return PairRates(rates, *CoarseBlocks.of(by_side[:, 0] - by_side[:, 1], found.has_games))
 
 
 def play_all(
@@ -170,7 +170,7 @@ def play_all(
     *,
     on_cpu: bool,
     plan: Plan,
-) -> Contests:
+) -> PairRates:
     """Every item in one program, for use under `jit`. The result has a first axis for the item."""
     tiles, sizes = plan.tiles_and_sizes(np.arange(plan.items))
     at_once = min(max(_BATCH_BYTES // working_bytes(model, runs=plan.width), 1), plan.items)
@@ -179,13 +179,13 @@ def play_all(
     return play_tiles(model, norms, words, time, burn_in, pairs, jnp.asarray(sizes), **options)
 
 
-def play_tiles(*arguments: PyTree, on_cpu: bool, all_groups: bool, at_once: int) -> Contests:
+def play_tiles(*arguments: PyTree, on_cpu: bool, all_groups: bool, at_once: int) -> PairRates:
     """`play_tile`, with a first axis on its last two arguments."""
     model, norms, words, time, burn_in, pairs, sizes = arguments
     tile = partial(play_tile, model, norms, words, time, burn_in)
 
     @jax.jit
-    def play(item: tuple[Array, Array]) -> Contests:
+    def play(item: tuple[Array, Array]) -> PairRates:
         return tile(*item, on_cpu=on_cpu, all_groups=all_groups)
 
     in_turns = partial(lax.map, play)

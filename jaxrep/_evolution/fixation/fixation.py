@@ -31,7 +31,7 @@ from ..._storage.store import Store
 from .contests import have_met_mistakes, play_all
 from .plan import Plan
 from .result import MATRICES, Fixation, result_fields
-from .work import Tournament, bytes_for_results
+from .work import FixationJob, bytes_for_results
 
 FORMAT_VERSION = 2
 # Keeps the numbers of the pairs within 32 bits.
@@ -93,21 +93,21 @@ def fixation(
         if out is not None:
             raise ValueError("fixation cannot store its work under jit or vmap; leave out out")
         _check_size(plan, example)
-        contests = launch(play_all, example, (tables, words, time, burn_in), plan=plan)
+        pair_rates = launch(play_all, example, (tables, words, time, burn_in), plan=plan)
         valid = np.ones((plan.norms, plan.norms), bool)
     else:
         # Hosts may differ in memory, so one may refuse what another accepts.
         with failing_together():
             _check_size(plan, example)
-        work = Tournament(plan, example, tables, np.asarray(words), int(time), int(burn_in))
+        work = FixationJob(plan, example, tables, np.asarray(words), int(time), int(burn_in))
         store = None if out is None else _store(out, work)
         run(work, store, default_memory(), progress)
-        contests, valid = work.contests(), work.valid_pairs()
+        pair_rates, valid = work.pair_rates(), work.valid_pairs()
         warn_if_collided(int(work.counts[work.collided].sum()), int(work.counts.sum()))
 
-    met = have_met_mistakes(example, tables, time - burn_in, contests, plan)
-    fields = result_fields(contests, met, plan, game)
-    result = Fixation(**fields, norms=stack, _contests=contests, _plan=plan)
+    met = have_met_mistakes(example, tables, time - burn_in, pair_rates, plan)
+    fields = result_fields(pair_rates, met, plan, game)
+    result = Fixation(**fields, norms=stack, _pair_rates=pair_rates, _plan=plan)
     if not is_traced(result.settled):
         pairs = np.triu_indices(plan.norms)
         warn_of_doubts(
@@ -140,7 +140,7 @@ def _check_size(plan: Plan, model: Model) -> None:
     as_size("n", plan.n, 2, MAX_N)
 
 
-def _store(out: PathLike, work: Tournament) -> Store:
+def _store(out: PathLike, work: FixationJob) -> Store:
     model, norms, words, time, burn_in = work.arguments
     described = describe(model)
     tables = b"".join(np.asarray(table, "<f4").tobytes() for table in jax.tree.leaves(norms))

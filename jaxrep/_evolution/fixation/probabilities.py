@@ -14,11 +14,11 @@ from ..._base.host import product
 from ..._errors.coarse_blocks import finite_part, random_signs, root, variance_of
 from ..._errors.ratios import payoff
 from ..._model.game import Game
-from .contests import Contests, alone
+from .contests import PairRates, alone
 from .plan import Plan
 
 
-class Takeovers(NamedTuple):
+class FixationProbabilities(NamedTuple):
     """Each array ends in `[resident, mutant]`. The errors are finite, whatever the `widening`."""
 
     log_probability: Float[Array, "norms norms"]
@@ -29,22 +29,24 @@ class Takeovers(NamedTuple):
     widening: Float[Array, "norms norms"]
 
 
-def tile_of(contests: Contests, plan: Plan, tile: Array) -> Contests:
+def tile_of(pair_rates: PairRates, plan: Plan, tile: Array) -> PairRates:
     """One tile of pairs, with a first axis for the size of the first side, from 1 to `n - 1`."""
     return jax.tree.map(
-        lambda x: lax.dynamic_slice_in_dim(x, tile * (plan.n - 1), plan.n - 1), contests
+        lambda x: lax.dynamic_slice_in_dim(x, tile * (plan.n - 1), plan.n - 1), pair_rates
     )
 
 
-def widening_alone(contests: Contests, met: Array, plan: Plan) -> Array:
+def widening_alone(pair_rates: PairRates, met: Array, plan: Plan) -> Array:
     """For each norm by itself. `met` says whether its runs have met enough mistakes."""
-    return jnp.where(met, jax.tree.map(lambda x: x[None], alone(contests, plan)).widening, jnp.inf)
+    return jnp.where(
+        met, jax.tree.map(lambda x: x[None], alone(pair_rates, plan)).widening, jnp.inf
+    )
 
 
-def deviations_alone(contests: Contests, met: Array, plan: Plan) -> Array:
+def deviations_alone(pair_rates: PairRates, met: Array, plan: Plan) -> Array:
     """`[role, block, norm]`, widened like those of a pair."""
-    factor = finite_part(widening_alone(contests, met, plan))
-    return alone(contests, plan).blocks.deviations * jnp.hypot(1, factor)
+    factor = finite_part(widening_alone(pair_rates, met, plan))
+    return alone(pair_rates, plan).blocks.deviations * jnp.hypot(1, factor)
 
 
 def pair_numbers(norms: int, i: Array, j: Array) -> tuple[Array, Array]:
@@ -53,13 +55,15 @@ def pair_numbers(norms: int, i: Array, j: Array) -> tuple[Array, Array]:
     return jnp.maximum(low * norms - low * (low + 1) // 2 + high - low - 1, 0), (j > i).astype(int)
 
 
-def takeovers(contests: Contests, met: Array, plan: Plan, game: Game, draws: int) -> Takeovers:
+def fixation_probabilities(
+    pair_rates: PairRates, met: Array, plan: Plan, game: Game, draws: int
+) -> FixationProbabilities:
     signs = random_signs(draws, plan.n - 1).reshape(draws, -1)
     shared_signs = random_signs(draws, 1, "shared")[:, 0]
     number, side = pair_numbers(plan.norms, *jnp.indices((plan.norms, plan.norms)))
     same = jnp.eye(plan.norms, dtype=bool)
     # Next to a norm that is slow alone, the gap between two sides can look steady and not be.
-    by_itself = widening_alone(contests, met, plan)
+    by_itself = widening_alone(pair_rates, met, plan)
     by_either = jnp.zeros(plan.mixed_tiles * plan.width)
     by_either = by_either.at[number].max(jnp.where(same, 0, by_itself)).reshape(-1, plan.width)
 
@@ -68,9 +72,9 @@ def takeovers(contests: Contests, met: Array, plan: Plan, game: Game, draws: int
 
     # A derivative would otherwise keep several floats for each block of every run.
     @jax.checkpoint
-    def for_tile(tile: Array) -> Takeovers:
+    def for_tile(tile: Array) -> FixationProbabilities:
         """Each array ends in `[the mutant's side, run]`."""
-        runs = tile_of(contests, plan, tile)
+        runs = tile_of(pair_rates, plan, tile)
         lead, shifts = (
             earned(jnp.asarray(runs.rates[:, 0] - runs.rates[:, 1])),
             earned(runs.blocks.deviations),
@@ -87,7 +91,7 @@ def takeovers(contests: Contests, met: Array, plan: Plan, game: Game, draws: int
         shared = jnp.stack([side.sum(axis=0) for side in effects]) * finite_part(widening)
         stderr = root((slopes**2 * variance_of(shifts)).sum(axis=1) + variance_of(shared))
         errors += product(shared_signs, shared).swapaxes(0, 1)
-        return Takeovers(value, stderr, errors, jnp.broadcast_to(widening, value.shape))
+        return FixationProbabilities(value, stderr, errors, jnp.broadcast_to(widening, value.shape))
 
     tiles = lax.map(for_tile, jnp.arange(plan.mixed_tiles))
     tile, run = jnp.divmod(number, plan.width)
@@ -99,9 +103,9 @@ def takeovers(contests: Contests, met: Array, plan: Plan, game: Game, draws: int
     errors = lax.map(lambda draw: as_matrix(tiles.log_errors[:, draw]), jnp.arange(draws))
 
     # Against itself, a norm drifts.
-    known = jnp.isfinite(alone(contests, plan).rates[0, 0] * game.benefit)
+    known = jnp.isfinite(alone(pair_rates, plan).rates[0, 0] * game.benefit)
     zero = nan_unless(known, jnp.zeros(plan.norms))
-    return Takeovers(
+    return FixationProbabilities(
         jnp.where(same, zero - np.log(plan.n).item(), as_matrix(tiles.log_probability)),
         jnp.where(same, zero, as_matrix(tiles.log_stderr)),
         errors,

@@ -31,13 +31,13 @@ from ..._norms.norm import Norm
 from ..dynamics.in_groups import Contact, Estimates, follow_groups
 from ..dynamics.trajectory import MAX_STEPS, Request, Trajectory, report_inaccuracy
 from .abundance import abundance
-from .contests import Contests, alone
+from .contests import PairRates, alone
 from .plan import Plan
 from .probabilities import (
     deviations_alone,
+    fixation_probabilities,
     pair_numbers,
     probability_stderr,
-    takeovers,
     widening_alone,
 )
 
@@ -82,7 +82,7 @@ class Fixation(eqx.Module):
     abundance_stderr: Float[Array, "*batch norms"]
     norms: Norm
     _game: Game
-    _contests: Contests
+    _pair_rates: PairRates
     _have_met_mistakes: Bool[Array, "*batch norms"]
     _plan: Plan = eqx.field(static=True)
 
@@ -98,14 +98,14 @@ class Fixation(eqx.Module):
     def cooperation(self) -> Float[Array, "*batch norms"]:
         """The share of cooperation where everyone follows the norm."""
         return self._for_each(
-            lambda x: jnp.asarray(alone(x, self._plan).rates)[0, 0], self._contests
+            lambda x: jnp.asarray(alone(x, self._plan).rates)[0, 0], self._pair_rates
         )
 
     @property
     @standard_promotion
     def cooperation_stderr(self) -> Float[Array, "*batch norms"]:
         """Its standard error."""
-        runs = self._contests, self._have_met_mistakes
+        runs = self._pair_rates, self._have_met_mistakes
         stderr = self._for_each(partial(_cooperation_stderr, plan=self._plan), *runs)
         return nan_unless(jnp.isfinite(self.cooperation), stderr)
 
@@ -133,7 +133,7 @@ class Fixation(eqx.Module):
         worth = jnp.stack([jnp.broadcast_to(x, shape) for x in worths[: self._plan.roles]], axis=-1)
         # The NaN at `k = 0` is meant.
         with jax.debug_nans(False):
-            return self._for_each(lambda x, y: _table(x, y, self._plan), self._contests, worth)
+            return self._for_each(lambda x, y: _table(x, y, self._plan), self._pair_rates, worth)
 
     def _for_each(self, function: Callable[..., _Result], *arguments: PyTree) -> _Result:
         return over_batch(function, self.abundance.shape[:-1])(*arguments)
@@ -157,9 +157,9 @@ class Fixation(eqx.Module):
     ) -> "Fixation":
         """The result for other payoffs or selection, from the same simulations. Differentiable."""
         game = as_game(benefit, cost, selection)
-        runs = self._contests, self._have_met_mistakes
+        runs = self._pair_rates, self._have_met_mistakes
         fields = self._for_each(partial(result_fields, plan=self._plan, game=game), *runs)
-        return Fixation(**fields, norms=self.norms, _contests=self._contests, _plan=self._plan)
+        return Fixation(**fields, norms=self.norms, _pair_rates=self._pair_rates, _plan=self._plan)
 
     @standard_promotion
     def in_groups(
@@ -190,14 +190,16 @@ class Fixation(eqx.Module):
         """
         request = Request.of(times, max_steps)
 
-        def follow(estimates: Estimates, contests: Contests, met: Array, game: Game) -> Trajectory:
+        def follow(
+            estimates: Estimates, pair_rates: PairRates, met: Array, game: Game
+        ) -> Trajectory:
             if self._plan.roles > 2:
-                paid, received = alone(contests, self._plan).rates[0, 2:]
+                paid, received = alone(pair_rates, self._plan).rates[0, 2:]
                 estimates = estimates._replace(transfers=received - paid)
             contact = Contact.of(mutation, selection, game.benefit - game.cost)
             if not stderr:
                 return follow_groups(estimates, None, contact, request)
-            errors, unknown = _errors(contests, met, self._plan, game)
+            errors, unknown = _errors(pair_rates, met, self._plan, game)
             found = follow_groups(estimates, errors, contact, request)
             names = ("shares_stderr", "cooperation_stderr")
             widened = {name: infinite_where(unknown, getattr(found, name)) for name in names}
@@ -205,7 +207,7 @@ class Fixation(eqx.Module):
 
         estimates = Estimates(self.log_probability, self.cooperation)
         game = jax.tree.map(lambda x: jnp.broadcast_to(x, self.abundance.shape[:-1]), self._game)
-        result = self._for_each(follow, estimates, self._contests, self._have_met_mistakes, game)
+        result = self._for_each(follow, estimates, self._pair_rates, self._have_met_mistakes, game)
         report_inaccuracy(result)
         return dataclasses.replace(result, _norms=self.norms)
 
@@ -227,26 +229,26 @@ def _has_too_many_slow_pairs(widening: Array) -> Array:
 
 
 @portable_jit
-def _cooperation_stderr(contests: Contests, met: Array, plan: Plan) -> Array:
-    stderr = root(variance_of(deviations_alone(contests, met, plan)[0]))
-    return infinite_where(jnp.isinf(widening_alone(contests, met, plan)), stderr)
+def _cooperation_stderr(pair_rates: PairRates, met: Array, plan: Plan) -> Array:
+    stderr = root(variance_of(deviations_alone(pair_rates, met, plan)[0]))
+    return infinite_where(jnp.isinf(widening_alone(pair_rates, met, plan)), stderr)
 
 
 @portable_jit
-def _errors(contests: Contests, met: Array, plan: Plan, game: Game) -> tuple[Estimates, Array]:
+def _errors(pair_rates: PairRates, met: Array, plan: Plan, game: Game) -> tuple[Estimates, Array]:
     """Draws of the errors, and whether what rests on them has an infinite error."""
     # The runs of each norm alone share no noise with those of the pairs.
     signs = random_signs(_draws(plan), 1, "alone")[:, 0]
-    by_role = product(signs, deviations_alone(contests, met, plan))
+    by_role = product(signs, deviations_alone(pair_rates, met, plan))
     transfers = by_role[3] - by_role[2] if plan.roles > 2 else None
-    found = takeovers(contests, met, plan, game, _draws(plan))
+    found = fixation_probabilities(pair_rates, met, plan, game, _draws(plan))
     errors = Estimates(found.log_errors, by_role[0], transfers)
     return errors, _has_too_many_slow_pairs(found.widening)
 
 
 @portable_jit
-def result_fields(contests: Contests, met: Array, plan: Plan, game: Game) -> dict[str, PyTree]:
-    found = takeovers(contests, met, plan, game, _draws(plan))
+def result_fields(pair_rates: PairRates, met: Array, plan: Plan, game: Game) -> dict[str, PyTree]:
+    found = fixation_probabilities(pair_rates, met, plan, game, _draws(plan))
     shares = abundance(found.log_probability)
 
     @jax.checkpoint
@@ -270,14 +272,14 @@ def result_fields(contests: Contests, met: Array, plan: Plan, game: Game) -> dic
 
 
 @portable_jit
-def _table(contests: Contests, worth: Array, plan: Plan) -> Array:
+def _table(pair_rates: PairRates, worth: Array, plan: Plan) -> Array:
     """A weighted sum of the rates in the roles, as `[i, j, k]`."""
     rates, others, sizes = (
-        jnp.asarray(contests.rates),
+        jnp.asarray(pair_rates.rates),
         jnp.arange(plan.norms),
         jnp.arange(plan.n - 1),
     )
-    by_itself = (worth[:, None] * alone(contests, plan).rates[0]).sum(axis=0)
+    by_itself = (worth[:, None] * alone(pair_rates, plan).rates[0]).sum(axis=0)
 
     # A row at a time, because the indices of the whole table would take more memory than it does.
     @jax.checkpoint

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
 from ..._base.bits import ALL_SET, words_for
-from ..._base.counter import Counter
+from ..._base.counter import Count64
 from ..._engine.layout import Lanes
 from ..._engine.setting import Setting
 from ..._engine.time_loop import Job, Progress, Report, advance, first_image
@@ -30,23 +30,23 @@ class Stretches(NamedTuple):
     valid: Bool[Array, ""]
 
 
-class _Recorder(NamedTuple):
+class _StretchRecorder(NamedTuple):
     # The unit at which each stretch begins, and then the end.
     edges: Int32[Array, " edges"]
     # The games played, those with help, and the counts that are worth something.
-    totals: dict[str, Counter]
+    totals: dict[str, Count64]
 
     @property
     def wants_admirers(self) -> bool:
         return False
 
-    def plus(self, setting: Setting, report: Report) -> "_Recorder":
+    def plus(self, setting: Setting, report: Report) -> "_StretchRecorder":
         # The burn-in is dropped. So is what a run plays past its end, beside longer ones.
         stretch = (report.units[:, None] >= self.edges).sum(axis=1) - 1
         games = report.games
         amounts = {"played": games.played, "helped": games.helped, **games.counted}
 
-        def added(total: Counter, amount: Array) -> Counter:
+        def added(total: Count64, amount: Array) -> Count64:
             return total.plus(setting.add_at(jnp.zeros_like(total.low), stretch, amount))
 
         return self._replace(totals={k: added(x, amounts[k]) for k, x in self.totals.items()})
@@ -68,12 +68,14 @@ def play_stretches(
     length, place = time - burn_in, jnp.arange(stretches + 1, dtype=jnp.int32)
     # `place * length // stretches`, in a form that cannot overflow.
     offsets = place * (length // stretches) + place * (length % stretches) // stretches
-    transfers, zeros = transfers_of(model), Counter.zeros(stretches, groups**2)
-    recorder = _Recorder(burn_in + offsets, dict.fromkeys(["played", "helped", *transfers], zeros))
+    transfers, zeros = transfers_of(model), Count64.zeros(stretches, groups**2)
+    recorder = _StretchRecorder(
+        burn_in + offsets, dict.fromkeys(["played", "helped", *transfers], zeros)
+    )
     image = first_image(setting, jnp.full((n, words_for(n)), ALL_SET))
     start = Progress(image, recorder, jnp.asarray(True))
     _, recorder, valid = advance(Job(setting, key, start, jnp.int32(0), time))
-    assert isinstance(recorder, _Recorder)
+    assert isinstance(recorder, _StretchRecorder)
     totals = {
         name: x.value.reshape(stretches, groups, groups) for name, x in recorder.totals.items()
     }

@@ -20,12 +20,12 @@ from ..._errors.coarse_blocks import COARSE_BLOCKS
 from ..._model.model import Model
 from ..._norms.norm import Norm
 from ..._runner.witness import Code, hooks_code
-from ..._runner.work import Found, Group, Work, have_collided
+from ..._runner.work import Group, StoredRows, Work, have_collided
 from ..._runner.workers import raise_if_abandoned
 from ..._simulation.launch import outermost
 from ..._simulation.size import working_bytes
 from ..._storage.store import Arrays, Piece, Store
-from .contests import Contests, play_tile, play_tiles
+from .contests import PairRates, play_tile, play_tiles
 from .plan import Plan
 
 # JAX on a CPU takes over a NumPy array without copying it, if it begins at a multiple of this.
@@ -37,10 +37,10 @@ _MIXING = (
 
 
 def _forms(roles: int) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
-    """The shape and type of each field of `Contests`, for one run."""
+    """The shape and type of each field of `PairRates`, for one run."""
     byte, real = np.dtype(np.int8), np.dtype(jnp.result_type(float))
     forms = [((2, roles), real), ((roles, COARSE_BLOCKS + 1), byte), *[((roles,), byte)] * 2]
-    return dict(zip(Contests._fields, forms, strict=True))
+    return dict(zip(PairRates._fields, forms, strict=True))
 
 
 def bytes_for_results(plan: Plan) -> int:
@@ -67,7 +67,7 @@ def _run_count(plan: Plan, sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes == plan.n, plan.norms, math.comb(plan.norms, 2))
 
 
-class Tournament(Work):
+class FixationJob(Work):
     title, unit = "fixation", "tile"
 
     def __init__(
@@ -94,7 +94,7 @@ class Tournament(Work):
 
     def _calls(
         self, items: np.ndarray, size: int
-    ) -> tuple[Callable[..., Contests], list[tuple[PyTree, ...]]]:
+    ) -> tuple[Callable[..., PairRates], list[tuple[PyTree, ...]]]:
         """A jitted program, and its arguments for each call that these items take."""
         plan = self.plan
         if runs_on_cpu():
@@ -127,7 +127,7 @@ class Tournament(Work):
         new, kept = ({"rates": x["rates"][..., kept["known"][0]]} for x in (new, kept))
         return super().agrees(new, kept, tolerance)
 
-    def stored(self, store: Store) -> Iterator[Found]:
+    def stored(self, store: Store) -> Iterator[StoredRows]:
         store.check_settings(store.claim({})["settings"])
         for piece in store.pieces():
             found = self._in_tiles(self._updated(piece) if piece.version == 1 else piece)
@@ -143,7 +143,7 @@ class Tournament(Work):
         runs = {"size": sizes, "count": counts, "stream": stream}
         return piece._replace(ids=first, values=piece.values | runs)
 
-    def _in_tiles(self, piece: Piece) -> Found:
+    def _in_tiles(self, piece: Piece) -> StoredRows:
         """Each row, laid out as each of the tiles that it has runs of. `known` marks those runs."""
         plan, first, end = self.plan, piece.ids, piece.ids + piece.values["count"]
         spans = zip(first // plan.width, -(-end // plan.width), strict=True)
@@ -162,7 +162,7 @@ class Tournament(Work):
             for name in self.values
         }
         values |= {"known": known, "stream": piece.values["stream"][rows]}
-        return Found(piece.path.name, piece.witness, rows, items, values)
+        return StoredRows(piece.path.name, piece.digests, rows, items, values)
 
     def restore(self, items: np.ndarray, values: Arrays) -> np.ndarray:
         complete = []
@@ -190,5 +190,5 @@ class Tournament(Work):
             np.asarray(x).tobytes() for x in jax.tree.leaves((self.ids, self.arguments))
         )
 
-    def contests(self) -> Contests:
-        return Contests(**jax.device_put(self.values, may_alias=True))
+    def pair_rates(self) -> PairRates:
+        return PairRates(**jax.device_put(self.values, may_alias=True))

@@ -34,17 +34,17 @@ from ..._simulation.arguments import (
 from ..._simulation.launch import launch, unlabelled
 from ..._simulation.size import MAX_N, working_bytes
 from ..._simulation.start import Start, StartLike, as_start, final_state, starting_image
-from .regrouping import Census, Ledger, Society, chunk_length, count_members, play_units
+from .regrouping import ImitationCarry, Ledger, UnitStats, chunk_length, count_members, play_units
 from .result import Imitation, ImitationSeries, ImitationState
 from .revision import (
-    Lots,
     Revision,
+    RevisionDraws,
     as_mutation,
     mutation_is_valid,
     plays_for_payoffs,
     require_partners,
 )
-from .tally import empty_blocks, with_census
+from .tally import empty_blocks, with_stats
 
 # So that float32 counts the turns between two revisions exactly.
 _MOST_ROUNDS = 10**6
@@ -181,7 +181,7 @@ def _given(value: ArrayLike, name: str, model: Model) -> FirstNorms:
     return FirstNorms(groups.astype(jnp.int32), np.True_, np.False_)
 
 
-class Course(NamedTuple):
+class SeriesArrays(NamedTuple):
     """The arrays of an `ImitationSeries`."""
 
     times: Array
@@ -189,20 +189,20 @@ class Course(NamedTuple):
     cooperation: Array
 
 
-class Played(NamedTuple):
+class ImitationArrays(NamedTuple):
     state: ImitationState
-    series: Course | None
+    series: SeriesArrays | None
     blocks: Blocks
     mutation: Array
 
 
-class _Loop(NamedTuple):
+class _ImitationLoop(NamedTuple):
     unit: Int32[Array, ""]
-    society: Society
+    carry: ImitationCarry
     valid: Bool[Array, ""]
     blocks: Blocks
     # Until the run ends, this holds counts in place of shares.
-    series: Course | None
+    series: SeriesArrays | None
 
 
 def play_imitation(
@@ -219,7 +219,7 @@ def play_imitation(
     *,
     on_cpu: bool,
     series_length: int | None = None,
-) -> Played:
+) -> ImitationArrays:
     setting, revision = Setting.of(model, on_cpu=on_cpu), Revision.of(model, game, mutation)
     key, n, norms = generator_key(words), setting.n, len(model.norm)
     chunk = chunk_length(n)
@@ -235,61 +235,67 @@ def play_imitation(
     valid &= ((groups >= 0) & (groups < norms)).all() & (begin >= 0) & (time <= MAX_TIME - begin)
     end = jnp.where(valid, begin + time, begin)
 
-    def play_chunk(loop: _Loop) -> _Loop:
+    def play_chunk(loop: _ImitationLoop) -> _ImitationLoop:
         count, (done, idle) = jnp.minimum(end - loop.unit, chunk), divmod(loop.unit, rounds)
         # Each unit's next revision is found here, since dividing in the loop would be slow.
         revisions, waited = divmod(idle + jnp.arange(chunk, dtype=jnp.int32), rounds)
-        lots = jax.tree.map(lambda x: x[revisions], Lots.draw(key, n, done, chunk))
+        revision_draws = jax.tree.map(
+            lambda x: x[revisions], RevisionDraws.draw(key, n, done, chunk)
+        )
         ends_round = waited == rounds - 1
 
-        def next_lots(place: Array) -> Lots:
-            return jax.tree.map(lambda x: take(x, place), lots)
+        def next_lots(place: Array) -> RevisionDraws:
+            return jax.tree.map(lambda x: take(x, place), revision_draws)
 
-        def regroup(place: Array, society: Society) -> Society:
+        def regroup(place: Array, carry: ImitationCarry) -> ImitationCarry:
             due = take(ends_round, place)
-            groups = jnp.where(due, revision.new_groups(society, next_lots(place)), society.groups)
-            ledger = society.ledger and jax.tree.map(
-                partial(jnp.where, due), Ledger.empty(), society.ledger
+            groups = jnp.where(due, revision.new_groups(carry, next_lots(place)), carry.groups)
+            ledger = carry.ledger and jax.tree.map(
+                partial(jnp.where, due), Ledger.empty(), carry.ledger
             )
-            return Society(society.image, groups, ledger)
+            return ImitationCarry(carry.image, groups, ledger)
 
         def parties(place: Array) -> tuple[Array, Array]:
             return next_lots(place)[:2]
 
-        society, census = play_units(setting, key, loop.society, loop.unit, count, parties, regroup)
-        before = count_members(loop.society.groups, norms)
-        return _Loop(
+        carry, stats = play_units(setting, key, loop.carry, loop.unit, count, parties, regroup)
+        before = count_members(loop.carry.groups, norms)
+        return _ImitationLoop(
             loop.unit + count,
-            society,
-            loop.valid & census.valid.all(),
-            with_census(loop.blocks, census, before, loop.unit, count, n),
-            loop.series and _extended(loop.series, census, loop.unit - begin, count),
+            carry,
+            loop.valid & stats.valid.all(),
+            with_stats(loop.blocks, stats, before, loop.unit, count, n),
+            loop.series and _extended(loop.series, stats, loop.unit - begin, count),
         )
 
-    def unfinished(loop: _Loop) -> Array:
+    def unfinished(loop: _ImitationLoop) -> Array:
         return any_in_batch(end > loop.unit)
 
     series = None
     if series_length is not None:
         times = begin + jnp.arange(1, series_length + 1, dtype=jnp.int32)
-        series = Course(times, jnp.zeros((series_length, norms)), jnp.zeros(series_length))
+        series = SeriesArrays(times, jnp.zeros((series_length, norms)), jnp.zeros(series_length))
     blocks = empty_blocks(begin + burn_in, end - 1, norms)
-    first = _Loop(begin, Society(image, groups, ledger), valid, blocks, series)
+    first = _ImitationLoop(begin, ImitationCarry(image, groups, ledger), valid, blocks, series)
     with named("chunks", 1 / chunk):
-        _, society, valid, blocks, series = lax.while_loop(unfinished, play_chunk, first)
+        _, carry, valid, blocks, series = lax.while_loop(unfinished, play_chunk, first)
 
-    state = final_state(model, society.image, end, valid)
+    state = final_state(model, carry.image, end, valid)
     if series is not None:
-        series = Course(series.times, *(nan_unless(valid, counts / n) for counts in series[1:]))
-    return Played(
-        ImitationState(state, society.groups, society.ledger), series, blocks, revision.mutation
+        series = SeriesArrays(
+            series.times, *(nan_unless(valid, counts / n) for counts in series[1:])
+        )
+    return ImitationArrays(
+        ImitationState(state, carry.groups, carry.ledger), series, blocks, revision.mutation
     )
 
 
-def _extended(series: Course, census: Census, first_row: Array, count: Array) -> Course:
-    places = jnp.arange(len(census.helped), dtype=jnp.int32)
+def _extended(
+    series: SeriesArrays, stats: UnitStats, first_row: Array, count: Array
+) -> SeriesArrays:
+    places = jnp.arange(len(stats.helped), dtype=jnp.int32)
     rows = jnp.where(places < count, first_row + places, len(series.times))
     return series._replace(
-        shares=series.shares.at[rows].set(census.members.astype(float), mode="drop"),
-        cooperation=series.cooperation.at[rows].set(census.helped.astype(float), mode="drop"),
+        shares=series.shares.at[rows].set(stats.members.astype(float), mode="drop"),
+        cooperation=series.cooperation.at[rows].set(stats.helped.astype(float), mode="drop"),
     )

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from ..._base.bits import count_bits, everyone, put
-from ..._base.counter import Counter
+from ..._base.counter import Count64
 from ..._base.host import real_type
 from ..._device.loops import longest, named
 from ..._engine.schedules import Games
@@ -37,24 +37,24 @@ class Ledger(NamedTuple):
         return Ledger(np.full(2, -1, np.int32), np.zeros((2, 6), real_type()))
 
 
-class Society(NamedTuple):
+class ImitationCarry(NamedTuple):
     image: Image
     groups: Int32[Array, "..."]
     ledger: Ledger | None = None
 
 
-class Census(NamedTuple):
+class UnitStats(NamedTuple):
     """Counts at the end of a unit of time. Those of a chunk have a first axis for the unit."""
 
     helped: UInt32[Array, "..."]
-    good: Counter
+    good: Count64
     members: UInt32[Array, "..."]  # [group]
     # False if a mechanism asked for something impossible.
     valid: Bool[Array, "..."]
 
 
 #: From a unit's place in its chunk, and the society after its steps, to the new society.
-Regroup: TypeAlias = Callable[[Array, Society], Society]
+Regroup: TypeAlias = Callable[[Array, ImitationCarry], ImitationCarry]
 #: From such a place to the next learner and teacher.
 Parties: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
@@ -67,41 +67,45 @@ def chunk_length(n: int) -> int:
 def play_units(
     setting: Setting,
     key: Array,
-    society: Society,
+    carry: ImitationCarry,
     first: Array,
     count: Array,
     parties: Parties,
     regroup: Regroup,
-) -> tuple[Society, Census]:
+) -> tuple[ImitationCarry, UnitStats]:
     """Play `count` units from `first` on. The census of the chunk's other units is void."""
     groups = len(setting.judges)
 
-    def play_unit(place: Array, loop: tuple[Society, Census]) -> tuple[Society, Census]:
-        society, rows = loop
+    def play_unit(
+        place: Array, loop: tuple[ImitationCarry, UnitStats]
+    ) -> tuple[ImitationCarry, UnitStats]:
+        carry, rows = loop
         # Under `vmap` on an accelerator, a run that has ended idles until the others have too.
         unit, due = first + jnp.minimum(place, count), place < count
-        if (ledger := society.ledger) is not None:
+        if (ledger := carry.ledger) is not None:
             followed = jnp.where(ledger.parties < 0, jnp.stack(parties(place)), ledger.parties)
             ledger = ledger._replace(parties=followed)
-        own = _with_groups(setting, society.groups, () if ledger is None else [*ledger.parties])
-        start = Progress(society.image, _GameCounter(Games.none(own)), jnp.asarray(True))
+        own = _with_groups(setting, carry.groups, () if ledger is None else [*ledger.parties])
+        start = Progress(carry.image, _GameCounter(Games.none(own)), jnp.asarray(True))
         image, counter, valid = advance(Job(own, key, start, unit, unit + due))
         assert isinstance(counter, _GameCounter)
         if ledger is not None:
             ledger = ledger._replace(totals=ledger.totals + _entries(own, counter.games))
-        after = regroup(place, Society(image, society.groups, ledger))
-        society = Society(image, *jax.tree.map(partial(jnp.where, due), after[1:], society[1:]))
-        census = _census(society, groups, counter.games.helped.sum(dtype=jnp.uint32), valid)
-        return society, jax.tree.map(lambda array, row: put(array, place, row), rows, census)
+        after = regroup(place, ImitationCarry(image, carry.groups, ledger))
+        carry = ImitationCarry(image, *jax.tree.map(partial(jnp.where, due), after[1:], carry[1:]))
+        stats = _census(carry, groups, counter.games.helped.sum(dtype=jnp.uint32), valid)
+        return carry, jax.tree.map(lambda array, row: put(array, place, row), rows, stats)
 
-    def play_all(society: Society) -> tuple[Society, Census]:
-        one = Census(jnp.uint32(0), Counter.zeros(), jnp.zeros(groups, jnp.uint32), jnp.bool_(True))
+    def play_all(carry: ImitationCarry) -> tuple[ImitationCarry, UnitStats]:
+        one = UnitStats(
+            jnp.uint32(0), Count64.zeros(), jnp.zeros(groups, jnp.uint32), jnp.bool_(True)
+        )
         rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (chunk_length(setting.n), *x.shape)), one)
         with named("units", chunk_length(setting.n)):
-            return lax.fori_loop(jnp.int32(0), longest(count), play_unit, (society, rows))
+            return lax.fori_loop(jnp.int32(0), longest(count), play_unit, (carry, rows))
 
     # As one native function, a unit's many small operations cost next to nothing.
-    return (setting.natively(play_all) if setting.is_one_function else play_all)(society)
+    return (setting.natively(play_all) if setting.is_one_function else play_all)(carry)
 
 
 def _with_groups(setting: Setting, groups: Array, followed: Sequence[Array]) -> Setting:
@@ -141,7 +145,7 @@ def count_members(groups: Int32[Array, "*batch n"], count: int) -> UInt32[Array,
     return (groups[..., None, :] == jnp.arange(count)[:, None]).sum(axis=-1, dtype=jnp.uint32)
 
 
-def _census(society: Society, groups: int, helped: Array, valid: Array) -> Census:
-    admirers = count_bits(society.image[0], everyone(len(society.groups)))
-    good = Counter.of(admirers).summed(lambda x: x.sum(dtype=jnp.uint32), 9)
-    return Census(helped, good, count_members(society.groups, groups), valid)
+def _census(carry: ImitationCarry, groups: int, helped: Array, valid: Array) -> UnitStats:
+    admirers = count_bits(carry.image[0], everyone(len(carry.groups)))
+    good = Count64.of(admirers).summed(lambda x: x.sum(dtype=jnp.uint32), 9)
+    return UnitStats(helped, good, count_members(carry.groups, groups), valid)

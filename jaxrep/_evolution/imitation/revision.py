@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from ..._base.bits import pack_pairs, place_in_word, take, unpack
 from ..._base.checks import NotDescribed, as_float, check_range, within
-from ..._base.counter import Counter
+from ..._base.counter import Count64
 from ..._base.types import ArrayLike
 from ..._device.tracing import is_traced
 from ..._errors.ratios import payoff
@@ -22,7 +22,7 @@ from ..._random.stream import Stream
 from ..._step.hooks import overrides
 from ..._step.mechanism import Mechanism
 from ...mechanisms import Rounds
-from .regrouping import Society
+from .regrouping import ImitationCarry
 
 # A row of chances that should sum to 1 may be over it by rounding.
 _MOST_ROW_SUM = 1 + 1e-5
@@ -89,7 +89,7 @@ def mutation_matrix(mutation: Array, norms: int) -> Float[Array, "norms norms"]:
     return jnp.where(np.eye(norms, dtype=bool), 0, mutation / (1 if mutation.ndim else norms - 1))
 
 
-class Lots(NamedTuple):
+class RevisionDraws(NamedTuple):
     """All that is random in a revision. Those of a chunk have a first axis for the revision."""
 
     learner: Array
@@ -100,12 +100,12 @@ class Lots(NamedTuple):
     for_mutating: list[Array]
 
     @staticmethod
-    def draw(key: Array, n: int, first: Array, units: int) -> "Lots":
-        stream = Stream.at(key, Counter.of(first)).named("imitation")
+    def draw(key: Array, n: int, first: Array, units: int) -> "RevisionDraws":
+        stream = Stream.at(key, Count64.of(first)).named("imitation")
         *pair, mutant = several_integers(stream.named("individuals"), units, [n, n - 1, n], n)
         learner, teacher = skipping(pair)
         words = stream.named("fractions").words(units)
-        return Lots(learner, teacher, mutant, words[:2], words[2:])
+        return RevisionDraws(learner, teacher, mutant, words[:2], words[2:])
 
 
 class Revision(NamedTuple):
@@ -132,38 +132,38 @@ class Revision(NamedTuple):
     def everyone_plays(self) -> Bool[Array, ""]:
         return jnp.bool_(True) if self.partners is None else self.partners.any(axis=-1).all()
 
-    def new_groups(self, society: Society, lots: Lots) -> Array:
-        groups, everybody = society.groups, jnp.arange(len(society.groups))
-        if society.ledger is not None:
-            learner, teacher = jnp.asarray(society.ledger.parties)
-            lots = lots._replace(learner=learner, teacher=teacher)
-        taught = take(groups, lots.teacher)
+    def new_groups(self, carry: ImitationCarry, revision_draws: RevisionDraws) -> Array:
+        groups, everybody = carry.groups, jnp.arange(len(carry.groups))
+        if carry.ledger is not None:
+            learner, teacher = jnp.asarray(carry.ledger.parties)
+            revision_draws = revision_draws._replace(learner=learner, teacher=teacher)
+        taught = take(groups, revision_draws.teacher)
 
         def is_persuaded() -> Array:
-            earned = self._payoffs(society, lots.learner, lots.teacher)
+            earned = self._payoffs(carry, revision_draws.learner, revision_draws.teacher)
             gap = earned[1] - earned[0]
-            return flips(lots.for_copying, jax.nn.sigmoid(self.game.selection * gap))
+            return flips(revision_draws.for_copying, jax.nn.sigmoid(self.game.selection * gap))
 
         # Most often the two follow one norm, and then their payoffs do not matter.
-        differ = taught != take(groups, lots.learner)
+        differ = taught != take(groups, revision_draws.learner)
         copies = lax.cond(differ, is_persuaded, lambda: jnp.bool_(False))
-        groups = jnp.where(copies & (everybody == lots.learner), taught, groups)
-        mutated = self._mutated(take(groups, lots.mutant), lots.for_mutating)
-        return jnp.where(everybody == lots.mutant, mutated, groups)
+        groups = jnp.where(copies & (everybody == revision_draws.learner), taught, groups)
+        mutated = self._mutated(take(groups, revision_draws.mutant), revision_draws.for_mutating)
+        return jnp.where(everybody == revision_draws.mutant, mutated, groups)
 
-    def _payoffs(self, society: Society, *parties: Array) -> list[Array]:
-        if society.ledger is None:
-            return [self.payoff(society, each) for each in parties]
+    def _payoffs(self, carry: ImitationCarry, *parties: Array) -> list[Array]:
+        if carry.ledger is None:
+            return [self.payoff(carry, each) for each in parties]
         # A role in which one has had no turn adds nothing.
-        totals = jnp.asarray(society.ledger.totals)
+        totals = jnp.asarray(carry.ledger.totals)
         turns, amounts = jnp.maximum(totals[:, :2], 1), totals[:, 2:]
         by_role = list((amounts / jnp.tile(turns, 2)).T)
         return list(jnp.asarray(payoff(by_role, self.game.benefit, self.game.cost)))
 
-    def payoff(self, society: Society, individual: Array) -> Float[Array, ""]:
+    def payoff(self, carry: ImitationCarry, individual: Array) -> Float[Array, ""]:
         """The expected benefit of a turn as recipient, less the expected cost of one as donor."""
-        model, n = self.model, len(society.groups)
-        opinions, everybody = society.image[0], jnp.arange(n, dtype=jnp.int32)
+        model, n = self.model, len(carry.groups)
+        opinions, everybody = carry.image[0], jnp.arange(n, dtype=jnp.int32)
         act = full_tables(model.norm)[1].ravel()
         # Whole numbers add up exactly, in any order.
         act = act.astype(jnp.int32) if act.dtype == bool else act
@@ -173,7 +173,7 @@ class Revision(NamedTuple):
             return ((word >> place_in_word(observer)) & 1).astype(jnp.int32)
 
         def chance_of_help(donor: Array, recipient: Array, role: int) -> Array:
-            case = 4 * society.groups[donor] + 2 * opinion(donor, recipient)
+            case = 4 * carry.groups[donor] + 2 * opinion(donor, recipient)
             if model.norm.order == 3:
                 case += opinion(donor, donor)
             meets = (everybody != individual) | pairs_with_itself(model)

@@ -37,7 +37,7 @@ from .groups import Groups, Reputations, without_derivative
 from .public import Public, tags_within_groups
 from .rest_point import Anchor, settle
 from .same_act import NODES, same_act
-from .separate_acts import SelfImages, Witnesses
+from .separate_acts import IndependentObservers, SelfImages
 
 # The solver factorises dense matrices of this order, a few hundred times.
 _MAX_UNKNOWNS = 2500
@@ -199,11 +199,11 @@ def _reputations(model: Model, near: Anchor | None) -> Reputations:
     if _tracks_self_images(model):
         return SelfImages(groups).reputations(near)
     if (gossip := listed(model, Gossip)) is None:
-        return Witnesses(groups, None).reputations(near)
+        return IndependentObservers(groups, None).reputations(near)
     # Where groups judge differently, the equilibrium jumps as gossip begins.
     rate = jnp.asarray(gossip.rate)
     rate = without_derivative(rate, (rate == 0) & ~jnp.asarray(judge_alike(model, strictly=True)))
-    return Witnesses(groups, rate).reputations(near)
+    return IndependentObservers(groups, rate).reputations(near)
 
 
 def solve_field(model: Model) -> MeanField:

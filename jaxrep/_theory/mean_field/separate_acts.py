@@ -42,7 +42,7 @@ class _Opinions(NamedTuple):
     variance: Float[Array, " groups"] | None
 
 
-class Witnesses(Flow):
+class IndependentObservers(Flow):
     """For when an opinion of the donor tells nothing of the self-image on which it acts.
 
     That holds if no action depends on the self-image. It also holds under `Solitary`, where a

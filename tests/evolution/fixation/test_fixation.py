@@ -114,7 +114,7 @@ def test_the_size_guard_admits_all_third_order_norms_in_8_gb_and_not_in_6(monkey
     def admitted(*_):
         raise InterruptedError
 
-    monkeypatch.setattr(module, "Tournament", admitted)
+    monkeypatch.setattr(module, "FixationJob", admitted)
     for memory, outcome in [(8e9, InterruptedError), (6e9, ValueError)]:
         monkeypatch.setattr(module, "device_memory", lambda memory=memory: memory)
         with pytest.raises(outcome):

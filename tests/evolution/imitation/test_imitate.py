@@ -17,7 +17,7 @@ from jaxrep import Model, Norm, imitate
 from jaxrep import mechanisms as M
 from jaxrep._base.bits import pack
 from jaxrep._evolution.imitation.imitate import FirstNorms, play_imitation
-from jaxrep._evolution.imitation.regrouping import Society
+from jaxrep._evolution.imitation.regrouping import ImitationCarry
 from jaxrep._evolution.imitation.revision import Revision
 from jaxrep._model.game import as_game
 
@@ -173,8 +173,8 @@ def test_a_payoff_is_the_mean_over_all_partners(changes):
     @jax.jit
     def found(model, image, groups):
         revision = Revision.of(model, as_game(4, 1.5, 1), jnp.asarray(0.1))
-        society = Society((pack(image.T),), groups)
-        return jax.vmap(lambda x: revision.payoff(society, x))(jnp.arange(40))
+        carry = ImitationCarry((pack(image.T),), groups)
+        return jax.vmap(lambda x: revision.payoff(carry, x))(jnp.arange(40))
 
     may_meet = PlainLoop(model, True, 1).may_meet
     expected = payoffs(chances_of_help(model, image, groups), may_meet, 4, 1.5)
