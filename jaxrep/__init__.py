@@ -30,13 +30,13 @@ from ._norms.norm import LEADING_EIGHT, SECOND_ORDER_NORMS, Norm
 from ._readers.histogram import read_histogram
 from ._readers.image import read_image
 from ._readers.network import read_graph
+from ._simulation.arguments import bytes_needed
 from ._simulation.observables import balance, reciprocity
 from ._simulation.recovery import Recovery, recovery
 from ._simulation.run import Run, Series, State
 from ._simulation.simulate import simulate
 from ._simulation.simulate_counts import CountsRun, simulate_counts
 from ._simulation.simulate_until import simulate_until
-from ._simulation.size import bytes_needed
 from ._slopes.expect import Expectation, expect
 from ._slopes.sensitivity import Sensitivity, sensitivity
 from ._step.mechanism import Mechanism
@@ -44,10 +44,9 @@ from ._storage.runs import load_run, save_run
 from ._sweep.sweep import sweep
 from ._theory.chances import cooperation
 from ._theory.closed_form import closed_form
-from ._theory.equilibrium import equilibrium
+from ._theory.equilibrium import equilibrium, relaxation_time
 from ._theory.evolve import evolve
 from ._theory.mean_field.mean_field import MeanField, mean_field
-from ._theory.relaxation import relaxation_time
 from ._theory.solvers import Exact, Grid
 
 if _typing.TYPE_CHECKING:

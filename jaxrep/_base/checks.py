@@ -16,8 +16,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
+from .._device.programs import is_traced
 from .._device.sharding import shardable
-from .._device.tracing import is_traced
 from .host import array_library, on_host
 from .types import ArrayLike, BoolLike, Numbers, RealLike
 

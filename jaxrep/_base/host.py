@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._device.backend import over_batch, portable_jit, standard_promotion
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .types import Numbers
 
 _Arguments = ParamSpec("_Arguments")

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 
 _MOST_ENTRIES = 12
 

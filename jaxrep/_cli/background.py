@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
-from .._device.cores import usable_cores
+from .._device.resources import usable_cores
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

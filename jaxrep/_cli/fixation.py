@@ -17,11 +17,11 @@ from .._evolution.fixation.result import Fixation
 from .._model.description import Json, describe
 from .._norms.norm import Norm
 from . import parsing
-from .flags import FlagGroup
 from .options import (
     DEFAULT_OUT,
     TIMES_HELP,
     Cluster,
+    FlagGroup,
     GameFlags,
     Length,
     MaxSteps,
@@ -30,9 +30,19 @@ from .options import (
     Rules,
     Size,
 )
-from .output import make_folder, new_figure, save, settings_of, show, with_errors, yes_or_no
-from .trajectories import as_table, show_course
-from .unsettled import advise, own_advice
+from .output import (
+    advise,
+    as_table,
+    make_folder,
+    new_figure,
+    own_advice,
+    save,
+    settings_of,
+    show,
+    show_course,
+    with_errors,
+    yes_or_no,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -184,7 +194,7 @@ def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> "DataFrame"
 
 def _course_table(course: Trajectory, in_full: bool) -> "DataFrame":
     """Unless `in_full`, all the norms at the last time, but only the leading ones before that."""
-    from ..plot._shares import leading
+    from ..plot._evolution import leading
 
     wanted = np.full(course.shares.shape, in_full)
     wanted[-1] = wanted[:, leading(np.asarray(course.shares), _MOST_SHOWN)] = True

@@ -10,7 +10,7 @@ import numpy as np
 from typer import Option
 
 from .._base.checks import as_size, warn
-from .._errors.replicates import error_of_mean
+from .._errors.standard_errors import error_of_mean
 from .._evolution.imitation.imitate import check_population
 from .._evolution.imitation.imitate import imitate as simulate_imitation
 from .._evolution.imitation.result import Imitation
@@ -21,14 +21,21 @@ from .._model.model import Model
 from .._runner.runner import run
 from .._runner.work import Group, Work
 from .._runner.workers import default_memory, raise_if_abandoned
-from .._simulation.arguments import as_times
-from .._simulation.size import working_bytes
+from .._simulation.arguments import as_times, working_bytes
 from .._storage.store import Arrays
 from .background import Background, import_for_output
 from .options import DEFAULT_OUT, GameFlags, Length, Norms, Opinions, Out, PopulationFlags, Rules
-from .output import make_folder, new_figure, save, settings_of, show, with_errors
+from .output import (
+    advise,
+    make_folder,
+    new_figure,
+    own_advice,
+    save,
+    settings_of,
+    show,
+    with_errors,
+)
 from .parsing import norm_names, numbers
-from .unsettled import advise, own_advice
 
 _USUAL_N = 50
 _MOST_REPLICATES = 100_000

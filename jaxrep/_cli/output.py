@@ -1,16 +1,20 @@
 """Tables and figures on their way to the screen and the disk."""
 
+import contextlib
 import csv
 import io
 import json
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._base.checks import UnsettledWarning, warn
 from .._base.printing import with_error
 from .._base.types import ArrayLike
+from .._evolution.dynamics.trajectory import Trajectory
 from .._model.description import Json, describe
 from .._model.model import Model
 from .._norms.norm import TABLES
@@ -153,3 +157,68 @@ def save(
         if path not in files and _is_our_table(path):
             path.unlink()
     print(f"\nWrote {', '.join(f'{stem}.csv' for stem in tables)} and {name}.png in {out}")
+
+
+# Shares through time, as tables for the disk and the screen.
+
+_TIMES_SHOWN, _NORMS_SHOWN = 6, 4
+
+
+def as_table(result: Trajectory) -> "DataFrame":
+    """A row for each time and norm."""
+    import pandas as pd
+
+    def for_each_norm(values: object) -> np.ndarray | None:
+        return None if values is None else np.repeat(np.asarray(values), len(names))
+
+    names, errors = result.names, result.shares_stderr
+    columns = {
+        "time": for_each_norm(result.times),
+        "norm": np.tile(names, len(result.times)),
+        "share": np.asarray(result.shares).ravel(),
+        "share stderr": None if errors is None else np.asarray(errors).ravel(),
+        "cooperation": for_each_norm(result.cooperation),
+        "cooperation stderr": for_each_norm(result.cooperation_stderr),
+        "converged": for_each_norm(result.converged),
+    }
+    return pd.DataFrame({name: values for name, values in columns.items() if values is not None})
+
+
+def show_course(title: str, result: Trajectory) -> None:
+    """The leading norms and the cooperation at a few of the times, which must be in order."""
+    import pandas as pd
+
+    from ..plot._evolution import leading
+
+    rows = np.unique(np.linspace(0, len(result.times) - 1, _TIMES_SHOWN).round().astype(int))
+    names, norms = result.names, leading(np.asarray(result.shares), _NORMS_SHOWN)
+
+    def column(field: str, *place: int) -> list[str] | np.ndarray:
+        values, errors = getattr(result, field), getattr(result, f"{field}_stderr")
+        values = np.asarray(values, float)[rows, *place]
+        return values if errors is None else with_errors(values, np.asarray(errors)[rows, *place])
+
+    times = [f"{time:g}" for time in np.asarray(result.times)[rows]]
+    columns = [times, column("cooperation"), *(column("shares", int(norm)) for norm in norms)]
+    table = pd.DataFrame(dict(enumerate(columns)))
+    table.columns = ["time", "cooperation", *(names[norm] for norm in norms)]
+    more = f" (the leading {len(norms)} of {len(names):,} norms)" if len(norms) < len(names) else ""
+    show(title + more, table)
+
+
+# Telling the user of a command that a run has not settled, in terms of its flags.
+
+
+@contextlib.contextmanager
+def own_advice() -> Iterator[None]:
+    """Hold back the library's warning, which names Python's arguments."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnsettledWarning)
+        yield
+
+
+def advise(subject: str, alternative: str = "") -> None:
+    warn(
+        f"{subject} not settled, so the figures may be far off and their errors too small; raise "
+        f"--time and --burn-in{alternative}"
+    )

@@ -12,8 +12,7 @@ from .._evolution.dynamics.trajectory import MAX_STEPS
 from . import parsing
 from .background import Background
 from .options import DEFAULT_OUT, TIMES_HELP, GameFlags, MaxSteps, Norms, Out, Rules
-from .output import make_folder, new_figure, save, settings_of, show
-from .trajectories import as_table, show_course
+from .output import as_table, make_folder, new_figure, save, settings_of, show, show_course
 
 if TYPE_CHECKING:
     from pandas import DataFrame

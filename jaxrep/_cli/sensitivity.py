@@ -8,9 +8,8 @@ from .._model.tunable import checked_names
 from .._slopes.sensitivity import sensitivity as slopes_of
 from .background import Background, import_for_output
 from .options import DEFAULT_OUT, Length, Norms, Opinions, Out, PopulationFlags, Rules
-from .output import make_folder, new_figure, save, settings_of
+from .output import advise, make_folder, new_figure, own_advice, save, settings_of
 from .parsing import norm_names, parameter_names
-from .unsettled import advise, own_advice
 
 _DRAWN = ("cooperation", "mean_goodness")
 

@@ -17,8 +17,7 @@ from .._sweep.results import is_count
 from .._sweep.sweep import sweep as run_sweep
 from . import parsing
 from .options import Cluster, Length, Norms, Opinions, PopulationFlags, Rules
-from .output import new_figure, save, settings_of, show, with_errors
-from .unsettled import advise, own_advice
+from .output import advise, new_figure, own_advice, save, settings_of, show, with_errors
 
 if TYPE_CHECKING:
     import xarray

@@ -1,14 +1,19 @@
 """Compiling and batching that suit the device, whatever the caller's JAX settings."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.interpreters import mlir
+from jaxtyping import Array, PyTree
 
-from .sharding import shardable
+from .programs import is_under_transformation
+from .sharding import OwnPrimitive, shardable
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -76,3 +81,64 @@ def over_batch(function: Callable[..., _Result], shape: tuple[int, ...]) -> Call
     for _ in shape:
         function = jax.vmap(function)
     return function
+
+
+# Direct calls compute in float64, although JAX's default is float32.
+
+
+def can_widen(*arguments: PyTree) -> bool:
+    """Whether this is a direct call in float32. Under a transformation the precision is fixed."""
+    return jnp.result_type(float) == jnp.float32 and not is_under_transformation(*arguments)
+
+
+def float64_device() -> jax.Device | None:  # pyright: ignore[reportInvalidTypeForm]
+    """The CPU, unless `JAX_PLATFORMS` leaves it out. A GPU will do, but a TPU has no float64 LU."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = jax.local_devices()[0]
+        return None if jax.default_backend() == "tpu" else device
+
+
+def widened(tree: PyTree) -> PyTree:
+    """The same arrays on the host, with floats as float64."""
+
+    def widen(leaf: Array | np.ndarray | np.generic) -> np.ndarray:
+        return np.asarray(leaf, np.float64 if leaf.dtype.kind == "f" else None)
+
+    return jax.tree.map(lambda leaf: widen(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def precisely(function: Callable[..., _Result], *arguments: PyTree) -> _Result:
+    """Call `function` in float64 where that is possible, and round its arrays back."""
+    if not can_widen(*arguments) or (device := float64_device()) is None:
+        return function(*arguments)
+    with jax.enable_x64(True), jax.default_device(device):
+        result = jax.device_get(function(*widened(arguments)))
+    return jax.tree.map(jnp.asarray, result)
+
+
+# A call that is traced only when it is compiled, so that another platform's costs nothing.
+
+
+def deferred(function: Callable[..., _Result], shapes: PyTree, *arguments: PyTree) -> _Result:
+    """`function(*arguments)`, which has these `shapes`. It can be neither mapped nor derived."""
+    leaves, structure = jax.tree.flatten(arguments)
+    wide = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+    def flat(*leaves: Array) -> list[Array]:
+        with jax.enable_x64(wide):
+            return jax.tree.leaves(standard_promotion(function)(*structure.unflatten(leaves)))
+
+    types = tuple(ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(shapes))
+    return jax.tree.structure(shapes).unflatten(_call.bind(*leaves, function=flat, types=types))
+
+
+def _run(*leaves: Array, function: Callable[..., Sequence[Array]], **_: object) -> Sequence[Array]:
+    return function(*leaves)
+
+
+_call = OwnPrimitive("deferred_call")
+_call.def_impl(_run)
+_call.def_abstract_eval(lambda *_, function, types: types)
+mlir.register_lowering(_call, mlir.lower_fun(_run))

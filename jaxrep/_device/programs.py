@@ -7,12 +7,23 @@ from typing import TypeAlias
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.extend.linear_util import WrappedFun
 from jaxtyping import PyTree
 
-from .tracing import is_traced
+# Telling concrete values from those that a transformation is tracing.
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def is_under_transformation(*arguments: PyTree) -> bool:
+    # Inside `jit`, even a new constant is traced.
+    return is_traced((arguments, jnp.zeros(())))
+
 
 Atom: TypeAlias = Var | Literal
 #: An array, or a literal of whichever type this release of JAX gives it.

@@ -12,18 +12,16 @@ from .._base.counter import Count64
 from .._device.loops import longest, named
 from .._model.model import Model, event_count
 from .._random.stream import Stream
-from .._step.hooks import needs_of, overrides
-from .._step.individuals import check_indices, still_valid
 from .._step.mechanism import Mechanism, name_of
 from .._step.needs import Coins, Encounter
-from .._step.row import row_of
+from .._step.row import check_indices, row_of, still_valid
+from .._step.validation import needs_of, overrides
 from .._step.views import Change, Drawn, Event
-from .draws import draw_encounters
+from .draws import deliver, draw_encounters, supply
 from .hook_checks import call_hook, checked_change, checked_events
-from .in_place import batch_of, in_turns
 from .layout import rounded_up
-from .mechanism_draws import deliver, supply
 from .rule import play_encounter, rows_about
+from .schedules import batch_of, in_turns
 from .setting import Image, Setting, keepers
 
 # Events are drawn for about this many words at a time.

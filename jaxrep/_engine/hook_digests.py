@@ -21,15 +21,21 @@ from jaxtyping import Array, PyTree
 
 from .._base.bits import words_for
 from .._device.backend import standard_promotion
-from .._device.programs import as_text, calls_python, closes_over_tracer, draws_random_numbers
+from .._device.programs import (
+    as_text,
+    calls_python,
+    closes_over_tracer,
+    draws_random_numbers,
+    is_traced,
+    is_under_transformation,
+)
 from .._device.sharding import without_mesh
-from .._device.tracing import is_traced, is_under_transformation
 from .._model.description import is_built_in
 from .._model.model import Model, check_model, group_count
-from .._step.hooks import HOOKS, overrides
 from .._step.mechanism import Mechanism
 from .._step.needs import Actions, Coin, Coins, Encounter, Individuals, Need, Needs, Verdicts
 from .._step.row import Row, RowLike
+from .._step.validation import HOOKS, overrides
 from .._step.views import Event, Meetings, Population, Record, Scene, Step
 from .hook_checks import call_hook
 

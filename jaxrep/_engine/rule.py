@@ -12,15 +12,22 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from .._base.bits import place_in_word, spread, take
-from .._step.individuals import check_exist, check_indices, mark_in_bounds
 from .._step.mechanism import Mechanism, name_of
-from .._step.row import Row, RowLike, as_row, row_of, where, words_of
+from .._step.row import (
+    Row,
+    RowLike,
+    as_row,
+    check_exist,
+    check_indices,
+    mark_in_bounds,
+    row_of,
+    where,
+    words_of,
+)
 from .._step.views import Change, Record, Scene, Step
-from .draws import ActDraws, Draws
+from .draws import ActDraws, Draws, deliver
 from .hook_checks import call_hook, checked_counts, checked_numbers, checked_record, checked_row
-from .mechanism_draws import deliver
-from .setting import Image, Setting
-from .tables import entry_for, plan_table, slipped
+from .setting import Image, Setting, entry_for, plan_table, slipped
 
 
 class Outcome(NamedTuple):

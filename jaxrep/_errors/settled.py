@@ -7,14 +7,80 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.checks import nan_unless
-from .._base.host import array_library, on_host
+from .._base.checks import UnsettledWarning, nan_unless, warn
+from .._base.host import array_library, on_host, real_type
 from .._base.printing import Verbatim, with_error
-from .._base.types import Numbers
-from .autocorrelation import estimate, estimates, ratio_deviations
-from .blocks import Blocks
-from .rare_events import Noise
-from .ratios import OVERALL, Frame, Ratio, counted_in, payoff, values_of
+from .._base.types import ArrayLike, Numbers
+from .._device.programs import is_traced
+from .._model.model import Model, chance_of, event_count, mechanisms_of
+from .._norms.norm import Norm
+from .._step.needs import Actions, Coin, Coins, Encounter, Verdicts
+from .._step.validation import needs_of
+from .standard_errors import estimate, estimates, ratio_deviations
+from .totals import OVERALL, Blocks, Frame, Ratio, counted_in, payoff, values_of
+
+# How seldom a model's rare events come about. A run that has met too few of them is not settled.
+#
+# It goes by the chances that are drawn, whatever they are called and whoever declares them.
+
+_FEWEST_MISTAKES = 30
+
+
+class Noise(NamedTuple):
+    #: The chance of the mistakes that a slow change may wait for; 0 if nothing is left to chance.
+    mistakes: Numbers
+    #: How often in a step the rarest of all that must be seen comes about; 0 likewise.
+    rarest: Numbers
+    #: Whether chance has a direct hand in opinions, and not in actions alone.
+    reaches_opinions: Numbers
+
+    @staticmethod
+    def of(model: Model) -> "Noise":
+        xp, n = array_library(), int(model.n)
+
+        def unusual(chance: ArrayLike | None, flip: Numbers | None = None) -> Numbers:
+            """The chance of the less likely outcome, if the outcome may then be flipped."""
+            chances = xp.asarray(0 if chance is None else chance, real_type()).ravel()
+            rare = xp.minimum(chances, 1 - chances)
+            return rare + (0 if flip is None else flip) * (1 - 2 * rare)
+
+        def least(chances: list[Numbers]) -> Numbers:
+            joined = xp.concatenate(chances)
+            return xp.where(joined > 0, joined, xp.max(joined)).min()
+
+        verdicts = unusual(model.norm.assess, model.e2)
+        on_opinions, per_step = [verdicts, unusual(model.norm.recipient, model.recipient_error)], []
+        on_actions, encounters = [unusual(model.norm.act, model.e1)], []
+        for mechanism in mechanisms_of(model):
+            for method in ("needs", "meeting_needs", "event_needs", "unit_needs"):
+                for need in needs_of(mechanism, method).values():
+                    draws = event_count(mechanism, model) / n if method == "event_needs" else 1
+                    draws = 1 / n if method == "unit_needs" else draws
+                    if isinstance(need, Coin | Coins):
+                        on_opinions.append(unusual(chance_of(need, model)))
+                        per_step.append(on_opinions[-1] * draws * (n if type(need) is Coins else 1))
+                    elif isinstance(need, Actions | Verdicts) and need.rule is not None:
+                        is_action, rule = isinstance(need, Actions), need.rule
+                        table = (
+                            (rule.act if is_action else rule.assess)
+                            if isinstance(rule, Norm)
+                            else rule
+                        )
+                        (on_actions if is_action else on_opinions).append(unusual(table))
+                    elif isinstance(need, Encounter):
+                        encounters.append(draws)
+
+        # If every verdict can go either way, that alone leads from any state to any other, and a
+        # rarer error changes little. A mechanism's coin may still do what no verdict undoes.
+        everything = least(on_opinions + on_actions)
+        mistakes = xp.where(verdicts.min() > 0, verdicts.min(), everything)
+        per_step += [np.ones(1, real_type()) * mistakes * draws for draws in (1, *encounters)]
+        return Noise(mistakes, least(per_step), least(on_opinions) > 0)
+
+    def is_sampled_by(self, steps: Numbers | float) -> Numbers:
+        """Whether in so many steps enough donors have acted on each kind of mistake."""
+        return (self.rarest == 0) | (self.rarest * steps >= _FEWEST_MISTAKES)
+
 
 # The limits that a settled run keeps. docs/coverage.md explains them, and experiments/errors.py
 # measures what they let through.
@@ -133,3 +199,74 @@ def described(averages: Mapping[str, Array], errors: Errors) -> dict[str, object
     stderr = errors.stderr
     shown = {k: Verbatim(with_error(float(x), float(stderr[k]))) for k, x in averages.items()}
     return {**shown, "settled": bool(errors.settled)}
+
+
+# What `imitate` adds to a run's errors: those of the norms' shares, and limits for them.
+
+# The limits that a settled run keeps for its norms. docs/coverage.md explains them, and
+# experiments/imitation.py measures what they let through.
+# One takeover can pass the lead back and forth many times, so it is blocks that are counted.
+_FEWEST_BLOCKS_WITH_NEW_LEADER = 20
+_MOST_SKEWNESS_OF_SHARES = 0.5
+
+
+def imitation_errors(blocks: Blocks, valid: Numbers, model: Model, mutation: Numbers) -> Errors:
+    """For one run, given its matrix of mutation."""
+    xp, n = array_library(), model.n
+    overall = run_errors(blocks, Frame.of_one_group(int(n)), valid, Noise.of(model))
+    units, members, changes = (blocks.totals[x].value for x in ("units", "members", "lead changes"))
+    found = estimate(ratio_deviations(members, n * units[:, None]), units)
+    seen = members.sum(axis=0) > 0
+    can_arise = (seen[:, None] & (mutation > 0)).any(axis=0)
+    settled = (
+        overall.settled
+        & ((changes > 0).sum() >= _FEWEST_BLOCKS_WITH_NEW_LEADER)
+        & (seen | ~can_arise).all()
+        & (found.independent >= _FEWEST_INDEPENDENT).all()
+        & (found.skewness <= _MOST_SKEWNESS_OF_SHARES).all()
+    )
+    sizes = {name: overall.sizes[name] for name in ("cooperation", "mean_goodness")}
+    abundance = xp.where(valid & ((units > 0).sum() > 1), found.stderr, -1)
+    return Errors({"abundance": abundance, **sizes}, settled)
+
+
+# The warnings of every simulator: that runs are not valid, or have not settled.
+
+
+def warn_of_doubts(
+    valid: ArrayLike,
+    settled: ArrayLike = True,
+    burn_in: ArrayLike | None = 1,
+    *,
+    counted: str = "{:,} runs",
+    also: str = "",
+) -> None:
+    """For one run, or an array of what is `counted`. `also` is the simulator's own advice.
+
+    `burn_in` is as the user gave it. Only 0 means a study of the transient, which need not settle.
+    A simulator that is only ever about the long run leaves it out.
+    """
+    if is_traced((valid, settled, burn_in)):
+        return
+    valid, settled = np.broadcast_arrays(np.asarray(valid), np.asarray(settled))
+
+    def some(flags: np.ndarray) -> str:
+        return f"{flags.sum():,} of {counted.format(flags.size)}"
+
+    # Concrete arguments have passed every check that can be made before a run.
+    if not valid.all():
+        which = f" of {some(~valid)}" if valid.ndim else ""
+        warn(
+            f"the results{which} are NaN, because a mechanism named an individual or a group that "
+            "does not exist, or asked for an impossible number of events"
+        )
+    unsettled = valid & ~settled
+    if not unsettled.any() or (burn_in is not None and np.asarray(burn_in) == 0):
+        return
+    which = f"{some(unsettled)} have" if valid.ndim else "the run has"
+    transient = ". To study the transient itself, pass burn_in=0" if burn_in is None else ""
+    warn(
+        f"{which} not settled, through drift or too short a time for the correlations or the "
+        f"rare events, so the averages may be far off; raise time and burn_in{also}{transient}",
+        UnsettledWarning,
+    )

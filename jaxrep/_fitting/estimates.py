@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.checks import UnsettledWarning, warn
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._model.model import Model
 from .._model.tunable import keyword, tunable
-from .uncertainty import MAX_BLOCKS
+from .likelihood import MAX_BLOCKS
 
 ANY_MODEL = "To fit any model, pass solver=jaxrep.Simulated(...)"
 UNSETTLED = "the simulations at the estimate have not settled, so its errors cannot be trusted"

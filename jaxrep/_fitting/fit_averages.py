@@ -16,14 +16,12 @@ from .._base.checks import NotDescribed, as_array, as_float, check_range, nan_un
 from .._base.printing import as_call, by_fields, has_values
 from .._base.types import ArrayLike
 from .._device.backend import portable_jit, standard_promotion
-from .._device.tracing import is_traced
-from .._errors.ratios import BY_GROUP, OVERALL
-from .._model.classes import class_shape
-from .._model.model import Model, check_model
+from .._device.programs import is_traced
+from .._errors.totals import BY_GROUP, OVERALL
+from .._model.model import Model, check_model, class_shape
 from .._model.tunable import Vector, checked_names, keyword, tunable, with_values
 from .._simulation.launch import unlabelled
-from .._slopes.sample import RunSpec
-from .._slopes.totals import replicate_key
+from .._slopes.sample import RunSpec, replicate_key
 from .._step.mechanism import name_of
 from .._theory.chances import cooperation
 from .._theory.equilibrium import equilibrium

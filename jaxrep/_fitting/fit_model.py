@@ -14,13 +14,14 @@ from .._base.checks import NotDescribed, nan_unless
 from .._base.host import product
 from .._base.printing import as_call, by_fields, has_values
 from .._device.backend import portable_jit, standard_promotion
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._model.distribution import Distribution, distribution_is_valid
 from .._model.model import Model, check_model, in_shorthand, model_is_valid
 from .._model.scope import plain
 from .._model.tunable import Vector, checked_names, keyword, tunable, with_values
 from .._norms.norm import TABLES
 from .._simulation.launch import unlabelled
+from .._slopes.sample import RunSpec
 from .._theory.equilibrium import equilibrium
 from .._theory.fluctuations import variance_of_a_sample
 from .._theory.solvers import (
@@ -32,19 +33,67 @@ from .._theory.solvers import (
     prepare,
 )
 from . import estimates
-from .least_squares import LEAST, Solution, second_start, solve
+from .least_squares import LEAST, Problem, Solution, second_start, solve
 from .likelihood import (
+    DataBlocks,
+    assess,
     check_histogram,
     divergence,
+    floored,
+    in_blocks,
     information,
     or_assumed,
     sampling_distance,
     score,
 )
 from .minimise import FisherScoring, Minimum, Objective, minimise
-from .simulated import Simulated, spec_of
-from .simulated_histogram import HistogramProblem
-from .uncertainty import DataBlocks, assess, in_blocks
+from .simulated import Prediction, Simulated, simulated, spec_of
+
+# Fitting a histogram with one that is simulated.
+
+
+class HistogramProblem(Problem):
+    model: Model
+    spec: RunSpec
+    data: DataBlocks
+
+    @staticmethod
+    @portable_jit
+    def of(
+        histogram: Distribution, model: Model, free: tuple[str, ...], spec: RunSpec
+    ) -> "HistogramProblem":
+        data = in_blocks(histogram)
+        return HistogramProblem(free, data.pooled, model, spec, data)
+
+    @property
+    def simulated_samples(self) -> Array:
+        length = jnp.asarray(self.spec.time - self.spec.burn_in, float)
+        return length * self.model.n * self.spec.replicates
+
+    def vector(self) -> Vector:
+        return Vector.of(self.names, self.model)
+
+    def predict(self, vector: Vector) -> Prediction:
+        return simulated(self.model, self.spec, vector, ["histogram"])
+
+    def noises(self, at: Prediction) -> list[Array]:
+        """That of independent samples, of the spread between blocks, and of the model's runs."""
+        data, samples = self.data, or_assumed(self.data.samples)
+        roots = jnp.sqrt(self.observed / samples)[:, None]
+        # One run's snapshots are correlated as those of the simulation are.
+        scale = jnp.where(data.is_one_run, jnp.sqrt(self.simulated_samples / samples), 0)
+        return [roots * (jnp.eye(len(roots)) - self.observed), data.deviations, scale * at.noise]
+
+    def weigh(self, at: Prediction, is_rough: Array, array: Array) -> Array:
+        """First match the cumulative distributions, which differ even where no peaks overlap."""
+        theirs, ours = or_assumed(self.data.samples), self.simulated_samples
+        precision = 1 / (1 / theirs + 1 / ours)
+        # Pooled in this way, a bin's weight has no bearing on which of the two is the higher.
+        both = (theirs * self.observed + ours * at.values) / (theirs + ours)
+        fine = array.T * jnp.sqrt(precision / (floored(both) + 1 / precision))
+        rough = jnp.cumsum(array.T, axis=-1) * 2 * jnp.sqrt(precision / len(array))
+        return jnp.where(is_rough, rough, fine).T
+
 
 _MAX_STEPS = 100
 # Stops a parameter that the data do not see from following rounding noise. It moves no minimum.

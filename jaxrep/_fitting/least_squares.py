@@ -20,7 +20,7 @@ from jaxtyping import Array
 from .._base.checks import nan_unless
 from .._base.host import product
 from .._device.backend import portable_jit
-from .._device.tracing import is_under_transformation
+from .._device.programs import is_under_transformation
 from .._model.tunable import Vector
 from .._theory.linear import symmetric_eigensystem
 from .simulated import Prediction

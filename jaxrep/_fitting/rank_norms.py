@@ -16,9 +16,16 @@ from .._norms.norm import SECOND_ORDER_NORMS, NormsLike, as_norms
 from .._theory.solvers import Solver
 from . import estimates
 from .fit_model import ModelFit, fit_quietly
-from .likelihood import check_histogram, divergence, floored, or_assumed, sampling_distance
+from .likelihood import (
+    DataBlocks,
+    check_histogram,
+    divergence,
+    floored,
+    in_blocks,
+    or_assumed,
+    sampling_distance,
+)
 from .simulated import Simulated
-from .uncertainty import DataBlocks, in_blocks
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,7 +15,7 @@ from .._base.host import added_at, array_library, on_host, summary
 from .._base.printing import as_call, by_fields, has_values
 from .._base.types import ArrayLike, IntLike, Numbers
 from .._device.backend import portable_jit, standard_promotion
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .image import as_image
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from .._base.checks import as_float, check_range, nan_unless
 from .._base.host import array_library, on_host
 from .._base.types import Numbers, RealLike
-from .._step.hooks import overrides
 from .._step.mechanism import label
+from .._step.validation import overrides
 from .model import Model
 
 

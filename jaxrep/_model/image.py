@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._base.checks import as_array
 from .._base.types import ArrayLike, Numbers
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .labels import as_frame, cells_of_frame, merely_count, places_in
 
 

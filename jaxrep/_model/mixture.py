@@ -13,7 +13,7 @@ from .._base.host import array_library, on_host, summary
 from .._base.printing import as_call, by_fields, has_values
 from .._base.types import ArrayLike, IntLike, KeyLike, Numbers
 from .._device.backend import portable_jit, standard_promotion
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .distribution import MAX_BINS, Distribution, checked_distribution
 
 CLASSES_SHOWN = 6

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.checks import as_size, check_range, within
+from .._base.host import array_library, real_type
 from .._base.printing import as_call
-from .._base.types import ArrayLike, BoolLike, IntLike, RealLike
-from .._device.tracing import is_traced
+from .._base.types import ArrayLike, BoolLike, IntLike, Numbers, RealLike
+from .._device.programs import is_traced
 from .._norms.norm import Norm, NormLike, NormsLike, as_norm, batch_shape, norm_is_valid
-from .._step.hooks import order_matters, overrides
 from .._step.mechanism import Mechanism, label, name_of, parameters_of, with_fields
 from .._step.needs import Coin, Coins
 from .._step.parameters import Parameter, Value, choice, declared, flag, parameter
-from .._step.roster import as_mechanisms, check_mechanisms
+from .._step.validation import as_mechanisms, check_mechanisms, order_matters, overrides
 from ..mechanisms import Observation, PerceptionError
 from .graph import Graph, GraphLike, as_graph
 
@@ -364,3 +364,39 @@ def model_is_valid(model: Model) -> Bool[Array, ""]:
     if model.shares is not None:
         conditions += [_SHARES.admits(model.shares), abs(model.shares.sum() - 1) <= _SHARES_SLACK]
     return jnp.all(jnp.stack(conditions))
+
+
+# Runs count by class, which is a group and a tag together: `group * tag count + tag`.
+
+
+def class_shape(model: Model) -> tuple[int, int]:
+    """How many groups and tags there are. A population without any has one."""
+    return group_count(model) or 1, model.tag_count or 1
+
+
+def groups_of(model: Model) -> Numbers:
+    """Each individual's group. Like the rest here, it respects batch axes."""
+    xp, n = array_library(), int(model.n)
+    if model.counts is None:
+        return xp.zeros(n, np.int32)
+    ends = xp.cumsum(model.counts, axis=-1)[..., None, :-1]
+    return (xp.arange(n)[:, None] >= ends).sum(axis=-1, dtype=np.int32)
+
+
+def classes_of(model: Model, groups: Numbers) -> Numbers:
+    return groups if model.tags is None else groups * class_shape(model)[1] + model.tags
+
+
+def membership(model: Model) -> Numbers:
+    """`[individual, class]`, as floats."""
+    classes = array_library().arange(math.prod(class_shape(model)))
+    return (classes_of(model, groups_of(model))[..., None] == classes).astype(real_type())
+
+
+def class_sizes(model: Model) -> Numbers:
+    """`[group, tag]`, as floats."""
+    if model.tags is None:
+        sizes = [model.n] if model.counts is None else model.counts
+        return array_library().asarray(sizes, real_type())[..., None]
+    sizes = membership(model).sum(axis=-2)
+    return sizes.reshape(*sizes.shape[:-1], *class_shape(model))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.checks import NotDescribed
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._norms.norm import Norm, simplest
 from .._step.mechanism import Mechanism
 from ..mechanisms import (

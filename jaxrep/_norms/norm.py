@@ -1,5 +1,6 @@
 """A norm is a set of tables: how to judge, and how to act."""
 
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias, TypeVar
 
@@ -12,14 +13,39 @@ from jaxtyping import Array, Bool, Shaped, UInt8
 from .._base.checks import as_array, as_float, as_size, check_range, within
 from .._base.printing import as_call
 from .._base.types import ArrayLike, IntLike
+from .._device.programs import is_traced
 from .._device.sharding import shardable
-from .._device.tracing import is_traced
-from .constants import note_constant_rows
 from .names import LEADING_EIGHT as LEADING_EIGHT
-from .names import NAME_BYTES, Tables, decode_name, encode_name, name_of, tables_named
+from .names import (
+    NAME_BYTES,
+    Tables,
+    decode_name,
+    distinct_tables,
+    encode_name,
+    name_of,
+    tables_named,
+)
 from .names import SECOND_ORDER_NORMS as SECOND_ORDER_NORMS
 from .names import short_name as short_name
-from .twins import distinct_tables
+
+# Which norms of a traced stack are constants, so that a gradient need not move their entries.
+#
+# JAX gives a stacked table one tangent for all its rows, and in reverse mode does not show which of
+# them are 0. So the rows are noted when they are stacked, for that very array. Any array that is
+# made from it is another object, and all of its rows count as variable.
+
+_CONSTANT_ROWS: dict[int, tuple[bool, ...]] = {}
+
+
+def note_constant_rows(table: object, are_constant: Sequence[bool]) -> None:
+    _CONSTANT_ROWS[id(table)] = tuple(are_constant)
+    weakref.finalize(table, _CONSTANT_ROWS.pop, id(table), None)
+
+
+def constant_rows(table: object) -> tuple[bool, ...]:
+    """Empty unless this is a table that was noted."""
+    return _CONSTANT_ROWS.get(id(table), ())
+
 
 # Norms are stacked and split in NumPy, where a small operation costs far less than in JAX.
 _Leaf: TypeAlias = Array | np.ndarray

@@ -4,9 +4,9 @@ Each coin compares a uniform number of its own with the chance, one binary digit
 random word holds a digit for all 32 coins, and each digit settles half of those that are left. The
 few that are still tied after eight digits then get a whole random word each.
 
-Two neighbouring words of coins share one Threefry output. It seeds an `JSF32`, whose first
+Two neighbouring words of coins share one Threefry output. It seeds a `JSF32`, whose first
 twelve words serve the first of them and whose next twelve serve the second. A word that needs more
-than twelve goes on with an `JSF32` of its own.
+than twelve goes on with a `JSF32` of its own.
 """
 
 import math
@@ -21,8 +21,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .._base.bits import put, spread, unsigned
 from .._device.loops import any_in_batch, longest, named, repeat
-from .integers import JSF32, binary_digits
-from .stream import Stream
+from .stream import JSF32, Stream, binary_digits
 
 _DIGITS = 8
 _QUICK_TIES = 4
@@ -41,7 +40,7 @@ class _Chance(NamedTuple):
 
 
 class _Spliced(NamedTuple):
-    """An expander that gives way to another after `left` more words."""
+    """A generator that gives way to another after `left` more words."""
 
     present: JSF32
     left: Array
@@ -57,7 +56,7 @@ class _Spliced(NamedTuple):
 
 
 class _Replayed(NamedTuple):
-    """An expander's words, made beforehand. They follow each other along the second axis."""
+    """A generator's words, made beforehand. They follow each other along the second axis."""
 
     words: Array
     place: int = -1
@@ -102,7 +101,7 @@ def _settle_lowest(coins: _PartlySettled, bound: Array) -> _PartlySettled:
 
 
 def _quick_pass(random: _Random, chance: _Chance) -> tuple[Array, _Random]:
-    """The coins, or the mark where they need more than twelve words; and the expander after."""
+    """The coins, or the mark where they need more than twelve words; and the generator after."""
     coins, tied_again = _compare_digits(random, chance), False
     for _ in range(_QUICK_TIES):
         coins = _settle_lowest(coins, chance.body)

@@ -8,12 +8,20 @@ import numpy as np
 from .._base.checks import as_size
 from .._base.types import IntLike, PathLike
 from .._model.image import column_order, good_opinions
-from .cells.names import is_plain, role
-from .cells.numerals import is_datum, is_index, is_missing, opinion
-from .cells.sheet import Sheet, named_header, usual_width
-from .files.source import Text, as_matrix, as_text, load
-from .files.text import split
+from .cells import (
+    Sheet,
+    is_datum,
+    is_index,
+    is_missing,
+    is_plain,
+    named_header,
+    opinion,
+    role,
+    usual_width,
+)
 from .refusals import about, flag, shown
+from .source import Text, as_matrix, as_text, load
+from .text import split
 
 # Good and bad. They are never mixed: beside -1 and 1, a 0 means "no opinion".
 _CODES = (("1", "0"), ("1", "-1"), ("G", "B"), ("true", "false"), (".", "x"))

@@ -7,12 +7,12 @@ import numpy as np
 from .._base.checks import as_size
 from .._base.types import BoolLike, IntLike, PathLike
 from .._model.graph import Graph, from_edges
-from .files.source import Content, Text, as_matrix, as_text, load
-from .networks.adjacency import from_matrix, is_matrix, matrix_in
-from .networks.edges import check_gaps, edges_in
-from .networks.graph_formats import parser_for
-from .networks.graph_table import Options, table_of
+from .adjacency import from_matrix, is_matrix, matrix_in
+from .edge_list import check_gaps, edges_in
+from .graph_formats import parser_for
+from .graph_table import Options, table_of
 from .refusals import MAX_NODES, about, check_count, graph_flag, shown
+from .source import Content, Text, as_matrix, as_text, load
 
 
 def read_graph(

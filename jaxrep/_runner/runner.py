@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Generator
 from functools import partial
+from time import monotonic
 from typing import NamedTuple
 
 import jax
@@ -14,11 +15,47 @@ import numpy as np
 
 from .._device.backend import runs_on_cpu
 from .._storage.store import Arrays, Store
-from .forecast import Forecast
 from .hosts import from_each, shared_from
-from .vetting import StoreValidation
+from .validate_store import StoreValidation
 from .work import Group, Work
 from .workers import in_parallel, worker_count
+
+# Telling the user, as early as it can be known, how long a long job will take.
+
+# A shorter job needs no warning, and a shorter sample of its pace is mostly noise.
+_LONG_SECONDS = 60
+_LEAST_SAMPLE_SECONDS = 2
+
+
+class Forecast:
+    """It speaks once. The first round of batches includes compiling, so its pace is left out."""
+
+    def __init__(self, title: str, updates: float, say: Callable[[str], None]) -> None:
+        self._title, self._left, self._say = title, updates, say
+        self._sampled_updates = self._sampled_seconds = 0.0
+        self._last, self._has_spoken = monotonic(), False
+
+    def end_round(self, updates: float, compiled: bool) -> None:
+        """Every worker has finished one more batch, with this many opinion updates in all."""
+        now = monotonic()
+        seconds, self._last = now - self._last, now
+        self._left -= updates
+        if compiled or self._has_spoken:
+            return
+        self._sampled_updates += updates
+        self._sampled_seconds += seconds
+        rest = self._left * self._sampled_seconds / self._sampled_updates
+        if self._sampled_seconds >= _LEAST_SAMPLE_SECONDS and rest >= _LONG_SECONDS:
+            self._say(f"{self._title} will take about {_in_words(rest)} more")
+            self._has_spoken = True
+
+
+def _in_words(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("hours", 3600)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds / 60:.0f} minutes" if seconds >= 120 else f"{seconds:.0f} seconds"
+
 
 # The most items and opinion updates in one batch. A few batches are what a kill can lose.
 _CPU_BATCH = (256, 2e10)
@@ -66,7 +103,7 @@ def run(work: Work, store: Store | None, memory: float, progress: bool) -> None:
     groups, done = work.groups(), np.zeros(len(work.ids), bool)
     hidden = not progress or jax.process_index() > 0
     shares = [_Share.of(group, memory) for group in groups]
-    # These ignore what is stored, so that one program both vouches for that and computes the rest.
+    # These ignore what is stored, so that one program both checks that and computes the rest.
     sizes = [share.batch_size(len(x.items)) for share, x in zip(shares, groups, strict=True)]
     validation = store and StoreValidation(work, store, sizes, memory, hidden)
     accepted = validation.accepted() if validation else iter(())

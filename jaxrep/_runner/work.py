@@ -9,8 +9,23 @@ import numpy as np
 from .._base.checks import warn
 from .._device.backend import runs_on_cpu
 from .._storage.store import Arrays, Digests, Store
-from .padding import joined
-from .witness import Code
+from .digests import Code
+
+# Joining results that differ in length.
+
+
+def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Concatenate arrays of one rank. If their other axes differ, fill the gaps with NaN."""
+    shapes = {part.shape[1:] for part in parts}
+    if len(shapes) == 1:
+        return np.concatenate(parts)
+    dtype = np.result_type(*{part.dtype for part in parts})
+    shape = (sum(map(len, parts)), *map(max, *shapes))
+    whole, first = np.full(shape, np.nan, dtype if dtype.kind == "f" else float), 0
+    for part in parts:
+        whole[(slice(first, first + len(part)), *map(slice, part.shape[1:]))] = part
+        first += len(part)
+    return whole
 
 
 class Group(NamedTuple):
@@ -35,7 +50,7 @@ class StoredRows(NamedTuple):
     rows: np.ndarray
     items: np.ndarray
     values: Arrays
-    # Where there is no witness, this alone keeps the results of look-alike models apart.
+    # Where there are no digests, this alone keeps the results of look-alike models apart.
     twin: int = 0
     # What else than an edit could make today's results differ.
     other_cause: str = ""

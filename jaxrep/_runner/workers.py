@@ -13,8 +13,7 @@ from typing import TypeVar
 import jax
 
 from .._device.backend import runs_on_cpu, standard_promotion
-from .._device.cores import usable_cores
-from .._device.memory import device_memory
+from .._device.resources import device_memory, usable_cores
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")

@@ -21,23 +21,20 @@ from .._base.host import array_library, on_host
 from .._base.printing import Verbatim, as_call, with_error
 from .._base.types import IntLike, KeyLike, Numbers
 from .._device.backend import standard_promotion
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._engine.draws import Cursor, Draws, draw
 from .._engine.events import play_events
-from .._engine.in_place import batch_of, in_turns
-from .._engine.schedules import play_at
+from .._engine.schedules import batch_of, in_turns, play_at
 from .._engine.setting import Image, Setting
 from .._engine.time_loop import first_image, following
-from .._errors.warning import warn_of_doubts
+from .._errors.settled import warn_of_doubts
 from .._model.model import Model, check_model, model_is_valid
 from .._model.scope import require_finite
-from .._random.integers import integers, skipping
-from .._random.stream import Stream, generator_key, key_words
-from .._step.individuals import still_valid
+from .._random.stream import Stream, generator_key, integers, key_words, skipping
+from .._step.row import still_valid
 from .._step.views import Change
-from .arguments import MAX_TIME, as_time
+from .arguments import MAX_TIME, as_time, check_size
 from .launch import launch, unlabelled
-from .size import check_size
 
 MAX_RUNS = 10**8
 MAX_STEPS = 10**9

@@ -10,22 +10,20 @@ from .._base.checks import as_size, nan_unless
 from .._base.types import IntLike, KeyLike
 from .._device.backend import standard_promotion
 from .._device.loops import any_in_batch
-from .._device.tracing import is_traced
-from .._engine.layout import ALONE, Lanes, gains_from_threads
+from .._device.programs import is_traced
+from .._engine.layout import ALONE, Lanes, gains_from_threads, units_in_tile
 from .._engine.schedules import counted_names
 from .._engine.setting import Schedule, Setting
-from .._engine.tiles import units_in_tile
 from .._engine.time_loop import Job, Progress, advance
-from .._errors.blocks import Blocks
-from .._errors.warning import warn_of_doubts
+from .._errors.settled import warn_of_doubts
+from .._errors.totals import Blocks
 from .._model.distribution import Distribution
 from .._model.game import transfers_of
 from .._model.model import Model, check_model, model_is_valid
 from .._random.stream import generator_key, key_words
-from .arguments import MAX_TIME, as_times, times_are_valid
+from .arguments import MAX_TIME, as_times, check_size, times_are_valid
 from .launch import launch, unlabelled
 from .run import Run, Series, State
-from .size import check_size
 from .start import Start, StartLike, as_start, final_state, starting_image
 from .tally import RunRecorder, Snapshots, Tally, empty_blocks
 

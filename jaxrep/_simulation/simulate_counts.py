@@ -17,19 +17,22 @@ from .._base.host import for_each
 from .._base.printing import as_call, has_values
 from .._base.types import IntLike, KeyLike
 from .._device.backend import portable_jit
-from .._device.memory import format_bytes
-from .._device.tracing import is_traced
-from .._errors.blocks import Blocks
-from .._errors.rare_events import Noise
-from .._errors.ratios import Frame
-from .._errors.settled import Errors, described, run_errors, with_default_burn_in
-from .._errors.warning import warn_of_doubts
+from .._device.programs import is_traced
+from .._device.resources import format_bytes
+from .._errors.settled import (
+    Errors,
+    Noise,
+    described,
+    run_errors,
+    warn_of_doubts,
+    with_default_burn_in,
+)
+from .._errors.totals import Blocks, Frame
 from .._model.distribution import Distribution, named_start
 from .._model.model import Model, model_is_valid
 from .._model.scope import plain, require_count_chain
 from .._random.binomials import binomials
-from .._random.integers import flips, integers
-from .._random.stream import Stream, generator_key, key_words
+from .._random.stream import Stream, flips, generator_key, integers, key_words
 from .arguments import as_times, forbid_derivatives, times_are_valid
 from .launch import unlabelled
 from .tally import empty_blocks

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import as_size, warn
 from .._base.types import IntLike, KeyLike, RealLike
-from .._device.tracing import is_under_transformation
+from .._device.programs import is_under_transformation
 from .._model.game import as_amount
 from .._model.model import Model, check_model
 from .._random.stream import key_words

@@ -12,7 +12,7 @@ from .._base.bits import everyone, pack, spread, words_for
 from .._base.checks import as_array, refusing_derivatives
 from .._base.types import ArrayLike
 from .._device.backend import portable_jit
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._engine.setting import Image, Setting, keepers
 from .._engine.time_loop import first_image
 from .._model.distribution import named_start

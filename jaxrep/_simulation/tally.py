@@ -11,8 +11,7 @@ from .._base.counter import Count64
 from .._engine.add_at import by_comparing
 from .._engine.setting import Setting
 from .._engine.time_loop import Report
-from .._errors.blocks import Blocks
-from .._errors.ratios import COUNTED
+from .._errors.totals import COUNTED, Blocks
 
 # With up to this many classes, masking and summing is quicker than scattering.
 _FEW_CLASSES = 8

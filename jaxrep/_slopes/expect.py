@@ -15,16 +15,15 @@ from .._base.host import array_library, for_each, summary
 from .._base.printing import as_call, has_values
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.backend import standard_promotion
-from .._errors.ratios import BY_ROLE, payoff
-from .._errors.settled import Errors
-from .._errors.warning import warn_of_doubts
+from .._errors.settled import Errors, warn_of_doubts
+from .._errors.totals import BY_ROLE, payoff
 from .._model.distribution import Distribution
 from .._model.game import check_game
 from .._model.model import Model
 from .._model.tunable import checked_names, tunable
-from .._norms.constants import constant_rows
-from .._simulation.averages import Averages
+from .._norms.norm import constant_rows
 from .._simulation.launch import unlabelled
+from .._simulation.run import Averages
 from .._simulation.start import StartLike
 from .sample import RunSpec, Sample, StepLike, allowing_for_start, errors_of, sample
 from .stencil import play_stencil

@@ -13,10 +13,9 @@ from .._base.checks import warn
 from .._base.printing import by_fields, has_values, with_error
 from .._base.types import IntLike, KeyLike
 from .._device.backend import portable_jit, standard_promotion
-from .._device.tracing import is_traced
-from .._errors.ratios import BY_GROUP, OVERALL
-from .._errors.settled import UNSEEN_EVENTS
-from .._errors.warning import warn_of_doubts
+from .._device.programs import is_traced
+from .._errors.settled import UNSEEN_EVENTS, warn_of_doubts
+from .._errors.totals import BY_GROUP, OVERALL
 from .._model.model import Model
 from .._model.tunable import Vector, checked_names, keyword, tunable
 from .._simulation.arguments import forbid_derivatives

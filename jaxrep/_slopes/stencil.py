@@ -20,9 +20,19 @@ from .._device.backend import portable_jit
 from .._device.programs import arguments_read
 from .._model.model import Model
 from .._model.tunable import Vector, keyword, with_values
-from .limits import Bounds, Limits, Probe, limits_of, round_down
-from .pilot import SHARE, STAGES, Watched, chosen_step, pilot_lengths
 from .sample import RunSpec, Sample, sample
+from .steps import (
+    SHARE,
+    STAGES,
+    Bounds,
+    Limits,
+    Probe,
+    Watched,
+    chosen_step,
+    limits_of,
+    pilot_lengths,
+    round_down,
+)
 
 # In steps.
 _CENTRAL, _ONE_SIDED = np.array([[-1, 1, -1.5, 1.5], [0.5, 1, 1.5, 2]], np.float32)

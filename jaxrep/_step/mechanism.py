@@ -1,10 +1,13 @@
 """The class that every change to the step derives from."""
 
 import dataclasses
+import functools
 import inspect
+import json
 import re
+import types
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +16,7 @@ from jaxtyping import Array, Int32
 
 from .._base.printing import as_call
 from .._base.types import ArrayLike, IntLike
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .needs import Needs
 from .parameters import Parameter, Undeclared, declared
 from .row import Row, RowLike
@@ -270,3 +273,44 @@ def assembled(kind: type[Mechanism], fields: Mapping[str, object]) -> Mechanism:
 def has_values_per_group(mechanism: Mechanism) -> bool:
     declarations = parameters_of(type(mechanism)).items()
     return any(x.batch_shape(getattr(mechanism, field)) for field, x in declarations)
+
+
+# The stand-in for a user's mechanism in a stored run that was opened without its class.
+
+
+class Unknown(Mechanism):
+    """It keeps what was stored, so the run can be read and saved again, but not played."""
+
+    entry: str = eqx.field(static=True)
+    # The array fields, as (name, dtype, JSON).
+    _values: tuple[tuple[str, str, str], ...] = eqx.field(static=True)
+
+    @staticmethod
+    def named(name: str, entry: str, values: Mapping[str, np.ndarray]) -> "Unknown":
+        frozen = tuple((field, str(x.dtype), json.dumps(x.tolist())) for field, x in values.items())
+        return _class_named(name)(entry, frozen)
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        return {field: np.array(json.loads(value), dtype) for field, dtype, value in self._values}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}, not loaded>"
+
+    def memory_rows(self) -> int:
+        return json.loads(self.entry)["memory_rows"]
+
+    def judge_as(self, groups: object) -> NoReturn:
+        """Every simulation calls this hook first."""
+        remedy = "pass that class to load_run(path, mechanisms=[...])"
+        if json.loads(self.entry)["built_in"]:
+            remedy = "upgrade jaxrep"
+        raise ValueError(
+            f"this model was loaded without its mechanism {type(self).__name__}; to go on, {remedy}"
+        )
+
+
+@functools.cache
+def _class_named(name: str) -> type[Unknown]:
+    """A mechanism is known by the name of its class."""
+    return types.new_class("".join(filter(str.isprintable, name)), (Unknown,))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .._base.checks import as_array, as_float, as_size, check_range, refusing_derivatives, whole_or
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._norms.norm import Norm, anonymous, as_chances, as_norm, batch_shape, norm_is_valid
 
 _Value = TypeVar("_Value")

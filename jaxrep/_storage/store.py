@@ -138,7 +138,7 @@ class Store:
             yield Piece(path, version, settings, digests, piece["cell"].values, values)
 
     def checks(self) -> dict[str, list[tuple[Digests, list[int]]]]:
-        """By a piece's name, the further witnesses that some of its rows have passed for."""
+        """By a piece's name, the further digests that some of its rows have passed for."""
         checks = collections.defaultdict(list)
         for _, content in self._intact(_CHECK):
             note = json.loads(content)

@@ -21,7 +21,7 @@ from .._norms.norm import Norm, NormLike, as_norm, batch_shape, given_name
 from .._simulation.launch import unlabelled
 from .._step.mechanism import label, parameters_of
 from .._step.parameters import Parameter, Undeclared, declared, is_tree
-from .._step.roster import as_mechanisms
+from .._step.validation import as_mechanisms
 
 PARAMETERS = tuple(field.name for field in dataclasses.fields(Model))
 Axes: TypeAlias = dict[str, list[Argument]]

@@ -13,16 +13,15 @@ from jaxtyping import Array, PyTree
 
 from .._base.types import ArrayLike
 from .._device.backend import default_device, runs_on_cpu
-from .._errors.ratios import BY_GROUP
-from .._errors.warning import warn_of_doubts
+from .._errors.settled import warn_of_doubts
+from .._errors.totals import BY_GROUP
 from .._model.model import Model
-from .._runner.padding import joined
+from .._runner.work import joined
 from .._runner.workers import raise_if_abandoned
-from .._simulation.launch import outermost
+from .._simulation.launch import in_tiles, outermost
 from .._simulation.run import Run
 from .._simulation.simulate import Result, play_run
 from .._simulation.start import Start
-from .._simulation.vmap_rule import in_tiles
 from .._storage.store import Arrays
 
 #: A function of the user's, from a run to an array or to arrays by name.

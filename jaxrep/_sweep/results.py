@@ -11,8 +11,8 @@ import numpy as np
 from .._model.description import Json, describe
 from .._model.model import Model, group_count
 from .._norms.norm import TABLES, Norm, batch_shape, given_name
-from .._runner.padding import joined
-from .._runner.witness import releases
+from .._runner.digests import releases
+from .._runner.work import joined
 from .._storage.store import Arrays
 from .cells import Cells, Labels, norm_label
 from .measure import RECORDED, check_alike, recorded_in

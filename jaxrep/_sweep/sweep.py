@@ -13,13 +13,12 @@ import numpy as np
 from .._base.checks import as_size
 from .._base.types import IntLike, KeyLike, PathLike, RealLike
 from .._device.backend import standard_promotion
-from .._device.memory import check_fits, host_memory
-from .._device.tracing import is_traced
-from .._errors.warning import warn_of_doubts
-from .._model.classes import class_shape
+from .._device.programs import is_traced
+from .._device.resources import check_fits, host_memory
+from .._errors.settled import warn_of_doubts
 from .._model.description import digest
 from .._model.game import as_amount
-from .._model.model import Argument, Model, check_model
+from .._model.model import Argument, Model, check_model, class_shape
 from .._random.stream import key_words
 from .._runner.hosts import failing_together, shared_from
 from .._runner.runner import run, write_to

@@ -12,15 +12,15 @@ import numpy as np
 
 from .._base.bits import words_for
 from .._device.backend import default_device, runs_on_cpu
-from .._device.memory import NEGLIGIBLE_BYTES, check_fits, format_bytes
-from .._engine.mechanism_draws import stream_version
-from .._engine.tiles import evenly, takes_lanes
-from .._errors.ratios import BY_GROUP
+from .._device.resources import NEGLIGIBLE_BYTES, check_fits, format_bytes
+from .._engine.draws import stream_version
+from .._engine.layout import evenly, takes_lanes
+from .._errors.totals import BY_GROUP
 from .._model.description import Json
 from .._model.model import Model
-from .._runner.witness import Code, hooks_code, record_code
+from .._runner.digests import Code, hooks_code, record_code
 from .._runner.work import Group, StoredRows, Work, have_collided
-from .._simulation.size import check_size, working_bytes
+from .._simulation.arguments import check_size, working_bytes
 from .._simulation.start import Start
 from .._storage.store import Arrays, Piece, Store
 from .cells import Cells, Labels

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._base.checks import NotDescribed
 from .._base.host import product
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._model.model import Model
 from .fluctuations import variance_of_mean_goodness
 from .gaussian import SPLINE_VARIANCE

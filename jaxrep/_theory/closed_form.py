@@ -10,7 +10,7 @@ from .._base.checks import NotDescribed, as_size, nan_unless
 from .._base.host import product
 from .._base.types import IntLike
 from .._device.backend import portable_jit
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
 from .._model.mixture import Mixture
 from .._model.model import Model
 from .._model.scope import plain, require_second_order

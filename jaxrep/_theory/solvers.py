@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from .._base.checks import NotDescribed, as_size, nan_unless, warn
 from .._base.types import IntLike
-from .._device.memory import NEGLIGIBLE_BYTES, check_fits, device_memory
-from .._device.tracing import is_traced
+from .._device.programs import is_traced
+from .._device.resources import NEGLIGIBLE_BYTES, check_fits, device_memory
 from .._model.distribution import Distribution
 from .._model.model import Model
 from .._model.scope import plain, remembers_donor, require_count_chain, require_well_mixed

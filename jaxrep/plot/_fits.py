@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from .._fitting.fit_mixture import MixtureFit
 from .._fitting.fit_model import ModelFit
-from .._fitting.uncertainty import in_blocks
+from .._fitting.likelihood import in_blocks
 from .._model.distribution import Distribution
 from . import _reputation
 from ._axes import or_new

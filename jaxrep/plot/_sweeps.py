@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._base.checks import NotDescribed
-from .._errors.replicates import error_of_mean
+from .._errors.standard_errors import error_of_mean
 from .._model.model import Model, group_count
 from .._norms.norm import TABLES
 from .._sweep.results import fixed_settings

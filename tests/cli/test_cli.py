@@ -14,10 +14,12 @@ from stored import make_version_2, make_version_3
 
 import jaxrep
 from jaxrep import mechanisms as M
-from jaxrep._cli import main, options, parsing, routes
+from jaxrep._cli import main, options, parsing
 from jaxrep._evolution.fixation.work import FixationJob
 from jaxrep._simulation.simulate import simulate_quietly
 
+# The package has a function of the same name.
+RUN = sys.modules["jaxrep._cli.run"]
 pytestmark = pytest.mark.usefixtures("quick_compile")
 SAMPLES = Path(__file__).parents[2] / "docs" / "samples"
 COMMANDS = make_version_2.COMMANDS | make_version_3.COMMANDS
@@ -263,7 +265,7 @@ def test_a_bug_in_a_route_is_not_taken_for_a_refusal(command, monkeypatch):
     def broken(model):
         raise ValueError("a bug")
 
-    monkeypatch.setitem(routes.THEORY, "exact", broken)
+    monkeypatch.setitem(RUN.THEORY, "exact", broken)
     assert "error: a bug" in command("run --norm SS --n 12 --time 20", status=2).err
 
 
@@ -385,8 +387,8 @@ def test_all_norms_in_groups_and_what_is_written_for_many(command, monkeypatch):
 @pytest.mark.parametrize("burn_in", [0, 7, 10, 25, 34])
 def test_a_run_in_stretches_is_the_one_run(burn_in, monkeypatch):
     model, key, ticks = jaxrep.Model("SS", n=12, e1=0.1, e2=0.1), jax.random.key(0), []
-    monkeypatch.setattr(routes, "_UPDATES_PER_TICK", 10 * 12**2)
-    pieced = routes.in_segments(model, key, 35, burn_in, ticks.append)
+    monkeypatch.setattr(RUN, "_UPDATES_PER_TICK", 10 * 12**2)
+    pieced = RUN.in_segments(model, key, 35, burn_in, ticks.append)
     whole = simulate_quietly(model, key, 35, burn_in)
     assert ticks == [10, 10, 10, 5] and jax.tree.all(jax.tree.map(np.array_equal, pieced, whole))
 
@@ -450,7 +452,7 @@ def test_a_time_that_was_typed_limits_stderr(command, monkeypatch, flags, most):
     def until(*_, max_time, **__):
         raise ValueError(f"up to {max_time}.")
 
-    module = sys.modules["jaxrep._cli.run"]
+    module = RUN
     monkeypatch.setattr(module, "simulate_until", until)
     monkeypatch.setattr(module, "start_theory", lambda *_: {})
     assert f"up to {most}." in command(f"run --n 12 --stderr 0.01 {flags}", status=2).err

@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 
 import jaxrep
-from jaxrep._device import cgroups, memory
-from jaxrep._device.cores import usable_cores
-from jaxrep._device.memory import host_memory
+from jaxrep._device import resources
+from jaxrep._device.resources import host_memory, usable_cores
 
 GB = 10**9
 NO_LIMIT_IN_V1 = 9223372036854771712
@@ -28,7 +27,7 @@ def mounted(top, folder, system):
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
     """A machine with 25 GB and 64 cores, of which the process may run on 16, and given files."""
-    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+    monkeypatch.setattr(resources, "_ROOT", tmp_path)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=25 * GB))
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
@@ -173,4 +172,4 @@ def test_the_limit_is_that_of_the_default_device(monkeypatch, ill_typed):
     monkeypatch.setattr("jaxrep._device.backend.jax", fake)
     for chosen, limit in ((None, 8 * GB), (devices[None][1], 2 * GB), ("cpu", host_memory())):
         fake.config = SimpleNamespace(jax_default_device=chosen)
-        assert memory.device_memory() == limit
+        assert resources.device_memory() == limit

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from jaxrep._cli import known_answers, main
-from jaxrep._cli.known_answers import RUNS, Known
+from jaxrep._cli import main
+from jaxrep._cli.check import RUNS, Known
 
 # Those of jaxrep 0.2.0. They stand here too, so that a change to the package's is noticed.
 ANSWERS = {
@@ -28,7 +28,7 @@ def test_whole_runs(name):
 
 WITHOUT_HINTS = """
 import jax, jaxrep
-from jaxrep._cli.known_answers import RUNS
+from jaxrep._cli.check import RUNS
 model = jaxrep.Model("SS", n=33, e1=0.1, e2=0.1)
 play = jax.jit(lambda: jaxrep.simulate(model, jax.random.key(0), time=1).cooperation)
 print("xla_cpu_small_call" in play.lower().as_text())
@@ -58,7 +58,7 @@ def test_the_check_fails_on_any_mismatch_and_goes_on(monkeypatch, capsys):
         "right": Known(lambda: 0.405, 0.4, 0.01, updates=10),
     }
     for name, value in {"RUNS": checks, "BATCHES": {}, "SOLVES": {}}.items():
-        monkeypatch.setattr(known_answers, name, value)
+        monkeypatch.setattr(sys.modules["jaxrep._cli.check"], name, value)
     assert main(["check"]) == 1
     report = capsys.readouterr().out
     assert "FAILED: text, number, nan, crash." in report and "| right | ok |" in report

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from jaxrep._base.printing import with_error
-from jaxrep._errors.autocorrelation import estimate, ratio_deviations
-from jaxrep._errors.blocks import BLOCKS
+from jaxrep._errors.standard_errors import estimate, ratio_deviations
+from jaxrep._errors.totals import BLOCKS
 
 SERIES, LENGTH = 1000, 16
 

@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from jaxrep._base.counter import Count64
-from jaxrep._errors.blocks import BLOCKS, Blocks
+from jaxrep._errors.totals import BLOCKS, Blocks
 from jaxrep._simulation.tally import _by_target_class
 
 LAST_UNIT, CHUNK = 2**31 - 2, 5

@@ -12,10 +12,8 @@ from scipy import stats
 import jaxrep
 from jaxrep import AccuracyWarning, Model, Norm, simulate, simulate_counts
 from jaxrep._base.counter import Count64
-from jaxrep._errors.blocks import BLOCKS, Blocks
-from jaxrep._errors.rare_events import Noise
-from jaxrep._errors.ratios import Frame
-from jaxrep._errors.settled import run_errors
+from jaxrep._errors.settled import Noise, run_errors
+from jaxrep._errors.totals import BLOCKS, Blocks, Frame
 from jaxrep.mechanisms import Coin, Coins, Institution
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")

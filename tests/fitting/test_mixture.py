@@ -19,7 +19,7 @@ from jaxrep import (
     read_histogram,
     simulate,
 )
-from jaxrep._fitting.peaks import Peaks
+from jaxrep._fitting.fit_mixture import Peaks
 
 PAPER = Model("SS", n=500, e1=0.1, e2=0.1)
 TRUTH = Mixture([0.6, 0.3, 0.1], [0.8, 0.25, 0.5], [0.002, 0.001, 0.003])

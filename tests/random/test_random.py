@@ -13,12 +13,20 @@ from scipy import stats
 from jaxrep._base.bits import pack, unpack
 from jaxrep._base.counter import Count64
 from jaxrep._device.lanes import vmap_last_axis
-from jaxrep._engine.packed import Packed
+from jaxrep._engine.draws import Packed
 from jaxrep._random import coins
 from jaxrep._random.binomials import binomials
 from jaxrep._random.coins import coin_words
-from jaxrep._random.integers import JSF32, flips, integers, several_integers, shuffled, skipping
-from jaxrep._random.stream import Stream, threefry
+from jaxrep._random.stream import (
+    JSF32,
+    Stream,
+    flips,
+    integers,
+    several_integers,
+    shuffled,
+    skipping,
+    threefry,
+)
 
 KEY = jnp.array([1, 2, 3, 4], jnp.uint32)
 STREAM = Stream.at(KEY)

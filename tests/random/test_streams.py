@@ -13,7 +13,7 @@ from scipy import stats
 import jaxrep
 from jaxrep import Model, Norm
 from jaxrep import mechanisms as M
-from jaxrep._engine.mechanism_draws import stream_version
+from jaxrep._engine.draws import stream_version
 from jaxrep._random.stream import Stream
 
 KEY = jax.random.key(0)
@@ -83,7 +83,7 @@ def purposes_of(monkeypatch, *calls):
     monkeypatch.setattr(dataclasses, "replace", replace)
     monkeypatch.setattr(Stream, "named", named)
     monkeypatch.setattr(Stream, "words_at", words_at)
-    monkeypatch.setattr("jaxrep._engine.mechanism_draws.coin_words", coins_inline)
+    monkeypatch.setattr("jaxrep._engine.draws.coin_words", coins_inline)
     for call in calls:
         jax.eval_shape(call)
     return read

@@ -17,7 +17,7 @@ from openpyxl.chart import BarChart, Reference
 from scipy import sparse
 
 from jaxrep import read_graph, read_histogram, read_image
-from jaxrep._readers.files import arrays
+from jaxrep._readers import arrays
 
 # It is not symmetric, so a transpose would show.
 MATRIX = np.array([[0, 1, 1, 0], [0, 0, 1, 0], [0, 0, 0, 1], [1, 0, 0, 0]], float)

@@ -7,7 +7,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from jaxrep import AccuracyWarning, read_histogram
-from jaxrep._readers.files import source
+from jaxrep._readers import source
 
 COUNTS = [3, 0, 1200, 7, 5]
 TABLE = "goodness,count\n0,3\n0.25,0\n0.5,1200\n0.75,7\n1,5\n"

@@ -66,7 +66,9 @@ def test_one_kind_of_store_is_not_taken_for_the_other(tmp_path, name, call, kind
 def test_a_store_serves_any_tile_width(tmp_path, monkeypatch, widths):
     results = []
     for width in widths:
-        monkeypatch.setattr("jaxrep._evolution.fixation.plan.tile_width", lambda *_, x=width: x)
+        monkeypatch.setattr(
+            "jaxrep._evolution.fixation.pair_rates.tile_width", lambda *_, x=width: x
+        )
         call = half.FIXATIONS["fixation-own"] | {"model": half.model()}
         results.append(half.fixation(tmp_path, **call))
         forbid_computing(monkeypatch)

@@ -58,7 +58,7 @@ def played(monkeypatch):
 
 
 def set_width(monkeypatch, width):
-    monkeypatch.setattr("jaxrep._evolution.fixation.plan.tile_width", lambda *_: width)
+    monkeypatch.setattr("jaxrep._evolution.fixation.pair_rates.tile_width", lambda *_: width)
 
 
 def copied(name, folder, release="half-0.2"):

@@ -10,10 +10,9 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from jaxrep._runner import forecast, workers
-from jaxrep._runner.padding import joined
+from jaxrep._runner import runner, workers
 from jaxrep._runner.runner import run
-from jaxrep._runner.work import Group, Work
+from jaxrep._runner.work import Group, Work, joined
 from jaxrep._runner.workers import in_parallel, raise_if_abandoned, worker_count
 from jaxrep._storage.store import Store
 
@@ -140,6 +139,6 @@ def test_a_long_job_says_early_how_long_it_will_take(
 ):
     work = Clocked([10_240], seconds_each)
     monkeypatch.setattr(workers, "usable_cores", lambda: 2)
-    monkeypatch.setattr(forecast, "monotonic", lambda: work.now)
+    monkeypatch.setattr(runner, "monotonic", lambda: work.now)
     run(work, None, 1e9, progress)
     assert [line for line in capsys.readouterr().err.splitlines() if "will take" in line] == said

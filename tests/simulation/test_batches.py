@@ -12,12 +12,11 @@ import pytest
 import jaxrep
 from jaxrep import Model, Norm, simulate
 from jaxrep import mechanisms as M
-from jaxrep._cli.known_answers import BATCHES
-from jaxrep._engine import tiles
+from jaxrep._cli.check import BATCHES
+from jaxrep._engine import layout
 from jaxrep._model.description import built_in_mechanisms
-from jaxrep._simulation.launch import unlabelled
+from jaxrep._simulation.launch import in_tiles, unlabelled
 from jaxrep._simulation.simulate import Result, play_run
-from jaxrep._simulation.vmap_rule import in_tiles
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),
@@ -143,8 +142,8 @@ def test_nested_maps_several_tiles_and_an_invalid_member():
 @pytest.mark.parametrize("make", [plain, local, public, tagged])
 @pytest.mark.parametrize("route", ["lockstep", "keys side by side", "keys by levels"])
 def test_each_route_of_an_accelerator_gives_the_single_runs(make, route, monkeypatch):
-    monkeypatch.setitem(tiles._FEWEST_WIDE_RUNS, "tpu", 10**9 if "levels" in route else 1)
-    monkeypatch.setattr(tiles, "_MOST_WIDE_RUNS", 8)
+    monkeypatch.setitem(layout._FEWEST_WIDE_RUNS, "tpu", 10**9 if "levels" in route else 1)
+    monkeypatch.setattr(layout, "_MOST_WIDE_RUNS", 8)
     values, own_keys = jnp.arange(9) / 8, route != "lockstep"
     words = np.arange(18, dtype=np.uint32).reshape(9, 2) * own_keys
 

@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from sweep_worker import small_model, small_sweep  # noqa: E402
 
-from jaxrep._device.memory import host_memory  # noqa: E402
+from jaxrep._device.resources import host_memory  # noqa: E402
 from jaxrep._runner import runner, work, workers  # noqa: E402
 from jaxrep._sweep import measure  # noqa: E402
 from jaxrep._sweep import work as sweep_work  # noqa: E402

@@ -19,7 +19,7 @@ from jaxrep import (
     simulate,
     total_variation,
 )
-from jaxrep._theory.series import _poisson
+from jaxrep._theory.evolve import _poisson
 
 MODEL = Model("SS", n=40, e1=0.1, e2=0.15)
 

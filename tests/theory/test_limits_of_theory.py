@@ -65,7 +65,7 @@ def test_a_grid_that_is_far_too_coarse_is_refused():
 
 @pytest.mark.parametrize(("n", "solver"), [(5000, Exact()), (math.inf, jaxrep.Grid())])
 def test_more_times_than_fit_in_memory_are_refused_at_once(n, solver, monkeypatch):
-    monkeypatch.setattr("jaxrep._device.memory.host_memory", lambda: 7e9)
+    monkeypatch.setattr("jaxrep._device.resources.host_memory", lambda: 7e9)
     model, times = Model("SS", n=n, e1=0.1, e2=0.1), np.linspace(0, 10, 10**6)
     with pytest.raises(ValueError, match=r"would need .* fewer times"):
         jax.eval_shape(lambda: evolve(model, "good", times, solver))

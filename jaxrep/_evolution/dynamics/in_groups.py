@@ -18,14 +18,12 @@ from jaxtyping import Array, Float
 from ..._base.checks import as_float, check_range, nan_unless, within
 from ..._base.host import product
 from ..._base.types import ArrayLike, IntLike, RealLike
-from ..._device.backend import portable_jit, standard_promotion
+from ..._device.backend import portable_jit, precisely, standard_promotion
 from ..._device.loops import any_in_batch
-from ..._device.precision import precisely
-from ..._device.tracing import is_traced
+from ..._device.programs import is_traced
 from ..._errors.coarse_blocks import root_mean_square
 from ..._model.game import as_amount, check_game
-from .compete import compete
-from .equations import Competition, log_of_zero, logarithm
+from .integration import Competition, compete, log_of_zero, logarithm
 from .trajectory import MANY_NORMS, MAX_STEPS, Request, Trajectory, report_inaccuracy
 
 

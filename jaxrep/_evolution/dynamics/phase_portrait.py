@@ -11,9 +11,8 @@ from jaxtyping import Array, Float
 
 from ..._base.checks import as_size, warn
 from ..._base.types import IntLike, RealLike
-from ..._device.backend import portable_jit, standard_promotion
-from ..._device.precision import float64_device, widened
-from ..._device.tracing import is_under_transformation
+from ..._device.backend import float64_device, portable_jit, standard_promotion, widened
+from ..._device.programs import is_under_transformation
 from ..._model.model import Model, group_count
 from ..._norms.names import told_apart
 from ..._norms.norm import Norm

@@ -9,15 +9,13 @@ from jaxtyping import Array, Float
 
 from ..._base.checks import nan_unless
 from ..._base.types import ArrayLike, IntLike, RealLike
-from ..._device.backend import portable_jit, standard_promotion
-from ..._device.precision import precisely
+from ..._device.backend import portable_jit, precisely, standard_promotion
 from ..._model.game import check_game
 from ..._model.model import Model, check_model, group_count, model_is_valid
 from ..._model.scope import without_tags
 from ..._theory.mean_field.mean_field import MeanField, field_near, for_mean_field
 from ..._theory.mean_field.rest_point import Anchor
-from .compete import compete
-from .equations import Anchored, Competition, logarithm
+from .integration import Anchored, Competition, compete, logarithm
 from .trajectory import MAX_STEPS, Request, Trajectory, report_inaccuracy
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._base.checks import as_size, nan_unless, warn
 from ..._base.printing import as_call, by_fields, has_values
 from ..._base.types import ArrayLike, IntLike
-from ..._device.tracing import is_traced
+from ..._device.programs import is_traced
 from ..._norms.names import told_apart
 from ..._norms.norm import Norm
 from ..._theory.evolve import as_time_list

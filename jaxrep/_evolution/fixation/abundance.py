@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.host import product
 from ..._device.loops import any_in_batch
-from ..dynamics.equations import log_of_zero
+from ..dynamics.integration import log_of_zero
 
 # States are taken out a panel at a time, so that most of the work is a matrix product. Up to the
 # widest panel's size that is not worth its compiling.

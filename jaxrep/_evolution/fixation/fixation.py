@@ -10,10 +10,10 @@ import numpy as np
 from ..._base.checks import NotDescribed, as_size, warn
 from ..._base.types import IntLike, KeyLike, PathLike, RealLike
 from ..._device.backend import standard_promotion
-from ..._device.memory import check_fits, device_memory
-from ..._device.tracing import is_traced, is_under_transformation
+from ..._device.programs import is_traced, is_under_transformation
+from ..._device.resources import check_fits, device_memory
 from ..._errors.coarse_blocks import COARSE_BLOCKS
-from ..._errors.warning import warn_of_doubts
+from ..._errors.settled import warn_of_doubts
 from ..._model.description import describe
 from ..._model.game import as_game
 from ..._model.model import Model, check_model
@@ -24,12 +24,10 @@ from ..._runner.hosts import failing_together
 from ..._runner.runner import run
 from ..._runner.work import warn_if_collided
 from ..._runner.workers import default_memory
-from ..._simulation.arguments import as_times
+from ..._simulation.arguments import MAX_N, as_times, working_bytes
 from ..._simulation.launch import launch, unlabelled
-from ..._simulation.size import MAX_N, working_bytes
 from ..._storage.store import Store
-from .contests import have_met_mistakes, play_all
-from .plan import Plan
+from .pair_rates import Plan, have_met_mistakes, play_all
 from .result import MATRICES, Fixation, result_fields
 from .work import FixationJob, bytes_for_results
 

@@ -15,18 +15,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._device.backend import runs_on_cpu
-from ..._engine.mechanism_draws import stream_version
+from ..._engine.draws import stream_version
 from ..._errors.coarse_blocks import COARSE_BLOCKS
 from ..._model.model import Model
 from ..._norms.norm import Norm
-from ..._runner.witness import Code, hooks_code
+from ..._runner.digests import Code, hooks_code
 from ..._runner.work import Group, StoredRows, Work, have_collided
 from ..._runner.workers import raise_if_abandoned
+from ..._simulation.arguments import working_bytes
 from ..._simulation.launch import outermost
-from ..._simulation.size import working_bytes
 from ..._storage.store import Arrays, Piece, Store
-from .contests import PairRates, play_tile, play_tiles
-from .plan import Plan
+from .pair_rates import PairRates, Plan, play_tile, play_tiles
 
 # JAX on a CPU takes over a NumPy array without copying it, if it begins at a multiple of this.
 _ALIGNMENT = 64

@@ -11,40 +11,46 @@ from jaxtyping import Array, Bool, Int32
 
 from ..._base.bits import take, words_for
 from ..._base.checks import NotDescribed, as_array, as_size, nan_unless, within
+from ..._base.counter import Count64
 from ..._base.types import ArrayLike, IntLike, KeyLike, RealLike
 from ..._device.backend import standard_promotion
 from ..._device.loops import any_in_batch, named
-from ..._device.memory import NEGLIGIBLE_BYTES, check_fits, device_memory
-from ..._device.tracing import is_traced
+from ..._device.programs import is_traced
+from ..._device.resources import NEGLIGIBLE_BYTES, check_fits, device_memory
 from ..._engine.layout import gains_from_threads
 from ..._engine.setting import Setting
-from ..._errors.blocks import Blocks
-from ..._errors.warning import warn_of_doubts
+from ..._errors.settled import warn_of_doubts
+from ..._errors.totals import Blocks
 from ..._model.game import Game, as_game
 from ..._model.model import Model, check_model, group_count, model_is_valid
-from ..._random.integers import integers
-from ..._random.stream import Stream, generator_key, key_words
+from ..._random.stream import Stream, generator_key, integers, key_words
+from ..._simulation import tally
 from ..._simulation.arguments import (
+    MAX_N,
     MAX_TIME,
     as_time,
     as_times,
     forbid_derivatives,
     times_are_valid,
+    working_bytes,
 )
 from ..._simulation.launch import launch, unlabelled
-from ..._simulation.size import MAX_N, working_bytes
 from ..._simulation.start import Start, StartLike, as_start, final_state, starting_image
-from .regrouping import ImitationCarry, Ledger, UnitStats, chunk_length, count_members, play_units
 from .result import Imitation, ImitationSeries, ImitationState
 from .revision import (
+    ImitationCarry,
+    Ledger,
     Revision,
     RevisionDraws,
+    UnitStats,
     as_mutation,
+    chunk_length,
+    count_members,
     mutation_is_valid,
+    play_units,
     plays_for_payoffs,
     require_partners,
 )
-from .tally import empty_blocks, with_stats
 
 # So that float32 counts the turns between two revisions exactly.
 _MOST_ROUNDS = 10**6
@@ -299,3 +305,30 @@ def _extended(
         shares=series.shares.at[rows].set(stats.members.astype(float), mode="drop"),
         cooperation=series.cooperation.at[rows].set(stats.helped.astype(float), mode="drop"),
     )
+
+
+# The totals that `imitate` keeps.
+
+
+def empty_blocks(first: Array, last: Array, norms: int) -> Blocks:
+    """The totals of a `Run` in which all are one group, and those about the norms."""
+    own = Blocks.empty(first, last, {"members": (norms,), "lead changes": ()})
+    return own._replace(totals=own.totals | tally.empty_blocks(first, last, 1).totals)
+
+
+def with_stats(
+    blocks: Blocks, stats: UnitStats, members_before: Array, first: Array, count: Array, n: int
+) -> Blocks:
+    """Add the `count` units from `first` on, as far as they lie after the burn-in."""
+    places = jnp.arange(len(stats.helped), dtype=jnp.int32)
+    units = first + jnp.minimum(places, count)
+    measured = (places < count) & (units >= blocks.first)
+    leaders = jnp.concatenate([members_before[None], stats.members]).argmax(axis=1)
+    amounts = {
+        "units": Count64.of(measured),
+        "games": Count64.of(jnp.stack([n - stats.helped, stats.helped], axis=-1)[:, None, None]),
+        "good": jax.tree.map(lambda word: word[:, None, None], stats.good),
+        "members": Count64.of(stats.members),
+        "lead changes": Count64.of(leaders[1:] != leaders[:-1]),
+    }
+    return blocks.plus(units, jax.tree.map(lambda x: jnp.where(measured, x.T, 0).T, amounts))

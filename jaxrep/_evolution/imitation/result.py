@@ -11,14 +11,13 @@ from ..._base.host import for_each, summary
 from ..._base.printing import as_call, by_fields, has_values
 from ..._base.types import IntLike, Numbers
 from ..._device.backend import standard_promotion
-from ..._errors.abundances import imitation_errors
-from ..._errors.blocks import Blocks
-from ..._errors.settled import Errors, described, with_default_burn_in
+from ..._errors.settled import Errors, described, imitation_errors, with_default_burn_in
+from ..._errors.totals import Blocks
 from ..._model.model import Model
 from ..._norms.names import told_apart
 from ..._norms.norm import Norm, batch_shape
 from ..._simulation.run import State, final_image, is_valid
-from .regrouping import Ledger, count_members
+from .revision import Ledger, count_members
 
 
 class ImitationState(eqx.Module):

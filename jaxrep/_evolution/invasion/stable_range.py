@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.checks import nan_unless, warn
 from ..._base.printing import Verbatim, as_call, has_values
 from ..._device.backend import portable_jit, standard_promotion
-from ..._device.tracing import is_traced
+from ..._device.programs import is_traced
 from ..._model.model import Model, group_count
 from ..._model.scope import listed, remembers_donor, sees_same_act
 from ..._norms.names import SECOND_ORDER_NORMS, Tables, name_of

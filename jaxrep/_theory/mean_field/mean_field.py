@@ -14,10 +14,9 @@ from ..._base.host import summary
 from ..._base.printing import as_call, by_fields, has_values
 from ..._base.types import Numbers, RealLike
 from ..._device.backend import portable_jit, standard_promotion
-from ..._device.tracing import is_traced
-from ..._model.classes import class_shape, class_sizes
+from ..._device.programs import is_traced
 from ..._model.game import check_game, transfers_of
-from ..._model.model import Model, group_count, model_is_valid
+from ..._model.model import Model, class_shape, class_sizes, group_count, model_is_valid
 from ..._model.scope import (
     judge_alike,
     judging_groups,
@@ -34,10 +33,9 @@ from ..chances import bad_and_good
 from ..equilibrium import report_failure, require_assessment_errors
 from ..linear import contract
 from .groups import Groups, Reputations, without_derivative
+from .private import NODES, IndependentObservers, SelfImages, same_act
 from .public import Public, tags_within_groups
 from .rest_point import Anchor, settle
-from .same_act import NODES, same_act
-from .separate_acts import IndependentObservers, SelfImages
 
 # The solver factorises dense matrices of this order, a few hundred times.
 _MAX_UNKNOWNS = 2500

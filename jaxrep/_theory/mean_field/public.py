@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 
 from ..._base.types import ArrayLike
 from ..._device.loops import any_in_batch
-from ..._model.classes import class_shape, class_sizes
-from ..._model.model import Model, judges_recipient
+from ..._model.model import Model, class_shape, class_sizes, judges_recipient
 from ..._model.scope import listed
 from ..._norms.norm import Norm, full_tables, recipient_table
 from ...mechanisms import Independent, Institution, Parochial, Punishment

@@ -17,8 +17,7 @@ from jaxrep import Model, Norm, imitate
 from jaxrep import mechanisms as M
 from jaxrep._base.bits import pack
 from jaxrep._evolution.imitation.imitate import FirstNorms, play_imitation
-from jaxrep._evolution.imitation.regrouping import ImitationCarry
-from jaxrep._evolution.imitation.revision import Revision
+from jaxrep._evolution.imitation.revision import ImitationCarry, Revision
 from jaxrep._model.game import as_game
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")

@@ -1,1 +1,0 @@
-"""What the cells of a table mean: numbers, headers and columns."""

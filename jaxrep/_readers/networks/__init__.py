@@ -1,1 +1,0 @@
-"""From a table, or a format for graphs, to nodes and edges."""

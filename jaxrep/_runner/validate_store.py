@@ -1,0 +1,153 @@
+"""Deciding which stored results the user's present code would give, by digest or by replay."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from .._storage.store import Digests, Store
+from .digests import digests_of
+from .work import StoredRows, Work
+from .workers import in_parallel, worker_count
+
+# Another processor or release may round otherwise, but an edit alone gets no such benefit of doubt.
+_TOLERANCE, _TOLERANCE_AFTER_EDIT = 1e-4, 1e-6
+
+
+@dataclasses.dataclass(eq=False)
+class _Claim:
+    """That results which came from one program are those of one group's items."""
+
+    group: int
+    # Whether they came from code with today's digests, or have passed a check against it.
+    is_known: bool
+    parts: list[StoredRows]
+
+    @functools.cached_property
+    def places(self) -> dict[int, list[tuple[StoredRows, int]]]:
+        """Where each item's results are."""
+        places = collections.defaultdict(list)
+        for part in self.parts:
+            for place, item in enumerate(part.items.tolist()):
+                places[item].append((part, place))
+        return dict(places)
+
+    @functools.cached_property
+    def rows(self) -> set[tuple[str, int]]:
+        return {(part.piece, row) for part in self.parts for row in part.rows.tolist()}
+
+
+class StoreValidation:
+    """Only one process does this. `sizes` are those of each group's batches."""
+
+    def __init__(
+        self, work: Work, store: Store, sizes: Sequence[int], memory: float, hidden: bool
+    ) -> None:
+        self.work, self.store, self.sizes = work, store, sizes
+        self.groups, self.memory, self.hidden = work.groups(), memory, hidden
+
+    def accepted(self) -> Iterator[StoredRows]:
+        """The stored results that hold, the surest first. Nothing is written before a refusal."""
+        # A function may change its globals as it runs, so all digests are taken before any does.
+        self.codes = [self.work.code(int(x.items[0])) if len(x.items) else [] for x in self.groups]
+        self.digests_by_group = list(map(digests_of, self.codes))
+        group_of = np.zeros(len(self.work.ids), int)
+        for number, group in enumerate(self.groups):
+            group_of[group.items] = number
+        checks, claims = self.store.checks(), dict[Hashable, _Claim]()
+        for found in self.work.stored(self.store):
+            for group in np.unique(group_of[found.items]).tolist():
+                own = found.only(group_of[found.items] == group)
+                if not self.codes[group]:
+                    yield own
+                    continue
+                known = self._known_rows(own, group, checks.get(own.piece, []))
+                for is_known in np.unique(known).tolist():
+                    claim = _Claim(group, is_known, [])
+                    claim = claims.setdefault((group, is_known, own.digests, own.twin), claim)
+                    claim.parts.append(own.only(known == is_known))
+
+        held = self._upheld(list(claims.values()))
+        self.store.set_aside_damaged()
+        for claim in held:
+            if not claim.is_known and all(code.digest for code in self.codes[claim.group]):
+                rows = collections.defaultdict(list)
+                for piece, row in sorted(claim.rows):
+                    rows[piece].append(row)
+                self.store.note_check(self.digests_by_group[claim.group], rows)
+        for claim in held:
+            # Each part is let go as the work takes it, because they may fill half the memory.
+            vars(claim).pop("places", None)
+            while claim.parts:
+                yield claim.parts.pop()
+
+    def _known_rows(
+        self, found: StoredRows, group: int, checks: list[tuple[Digests, list[int]]]
+    ) -> np.ndarray:
+        """A row has the digests of its piece, and those of each check which it has passed."""
+        present = [code.digest for code in self.codes[group]]
+        known = np.zeros(len(found.rows), bool)
+        for digests, rows in [(found.digests, found.rows), *checks]:
+            if all(present) and [digest for _, digest in digests] == present:
+                known |= np.isin(found.rows, rows)
+        return known
+
+    def _has_rival(self, claim: _Claim, others: Sequence[_Claim]) -> bool:
+        """Whether a look-alike claims the same results, or has results for the same items."""
+        return self.work.has_look_alikes and any(
+            not (claim.rows.isdisjoint(x.rows) and claim.places.keys().isdisjoint(x.places.keys()))
+            for x in others
+            if x is not claim
+        )
+
+    def _upheld(self, claims: list[_Claim]) -> list[_Claim]:
+        """Replay all that is not known. Refuse a difference that no look-alike explains."""
+        held, failed = [x for x in claims if x.is_known], []
+        known = {item for x in held for item in x.places} if self.work.has_look_alikes else set()
+        held += [x for x in claims if not x.is_known and x.places.keys() - known]
+        for claim in list(held):
+            # At random, because an axis often begins or ends with a value that hides a mechanism.
+            items = np.random.default_rng(0).permutation(sorted(claim.places)).tolist()
+            if not self._replay(claim, self.work.spot_checks(items) if claim.is_known else items):
+                held.remove(claim)
+                failed.append(claim)
+                for each in failed:
+                    if not self._has_rival(each, held):
+                        self._refuse(each)
+        return held
+
+    def _replay(self, claim: _Claim, items: list[int]) -> bool:
+        from tqdm.auto import tqdm
+
+        if not items:
+            return True
+        work, size = self.work, self.sizes[claim.group]
+        stored, present = dict(claim.parts[0].digests), dict(self.digests_by_group[claim.group])
+        is_edit = not claim.is_known and stored.keys() == present.keys()
+        tolerance = _TOLERANCE_AFTER_EDIT if is_edit else _TOLERANCE
+        batches = work.batches(np.array(items), size if self.groups[claim.group].is_wide else 1)
+        workers = worker_count(self.groups[claim.group].bytes, self.memory)
+        look = {"unit": work.unit, "disable": self.hidden, "leave": False}
+        with (
+            in_parallel(lambda x: work.compute(x, size), batches, workers) as results,
+            tqdm(desc="checking the store", total=len(items), **look) as bar,
+        ):
+            for batch, values in zip(batches, results, strict=True):
+                for row, item in enumerate(batch.tolist()):
+                    new = {name: array[[row]] for name, array in values.items()}
+                    kept = (part.only(np.array([place])) for part, place in claim.places[item])
+                    if not all(work.agrees(new, each.values, tolerance) for each in kept):
+                        return False
+                bar.update(len(batch))
+        return True
+
+    def _refuse(self, claim: _Claim) -> None:
+        codes, first = self.codes[claim.group], claim.parts[0]
+        stored = {digest for _, digest in first.digests if digest}
+        suspects = [code for code in codes if code.digest not in stored] or codes
+        names = " or ".join(code.name for code in suspects)
+        self.store.refuse(
+            f"a mechanism or function of yours now gives other results: {names}{first.other_cause}"
+        )
