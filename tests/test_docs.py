@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
+MARKS = {"README.md": [], "replications.md": [pytest.mark.slow, pytest.mark.release]}
 
 
 def blocks(page, language):
@@ -30,7 +31,7 @@ def commands(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[] if page == "README.md" else [pytest.mark.slow])
+        pytest.param(page, marks=MARKS.get(page, [pytest.mark.slow]))
         for page in sorted(PAGES)
         if blocks(page, "python") or commands(page)
     ],

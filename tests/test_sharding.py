@@ -11,6 +11,7 @@ from numerical import FUNCTIONS, QUICK
 WAYS = ("shard_map", "explicit axes", "automatic axes")
 # What `set_mesh` could upset is the types, so most functions are only lowered inside it.
 IN_SET_MESH = tuple(f"{way} in set_mesh" for way in WAYS)
+OTHERS = [name for name in FUNCTIONS if name not in QUICK]
 QUICK_CHECKS = [
     ("derivatives_outside",),
     ("two_axes",),
@@ -25,12 +26,13 @@ SLOW_CHECKS = [
     ("direct_calls_inside_set_mesh",),
     ("a_sharded_argument_that_is_not_a_batch",),
     *((name, way) for name in QUICK for way in IN_SET_MESH),
-    *(
-        (name, way)
-        for name in FUNCTIONS
-        if name not in QUICK
-        for way in (*WAYS, "explicit axes in set_mesh, lowered")
-    ),
+    # With automatic axes the compiler is free to gather the batch, so that mesh shows the most.
+    *((name, "automatic axes") for name in OTHERS),
+]
+RELEASE_CHECKS = [
+    (name, way)
+    for name in OTHERS
+    for way in ("shard_map", "explicit axes", "explicit axes in set_mesh, lowered")
 ]
 
 
@@ -48,7 +50,11 @@ def failures(request, same_compiler):
 
 @pytest.mark.parametrize(
     "check",
-    [*QUICK_CHECKS, *(pytest.param(check, marks=pytest.mark.slow) for check in SLOW_CHECKS)],
+    [
+        *QUICK_CHECKS,
+        *(pytest.param(check, marks=pytest.mark.slow) for check in SLOW_CHECKS),
+        *(pytest.param(x, marks=[pytest.mark.slow, pytest.mark.release]) for x in RELEASE_CHECKS),
+    ],
     ids=": ".join,
 )
 def test_on_four_devices(check, failures):

@@ -30,7 +30,7 @@ class Report(NamedTuple):
     admirers: Int32[Array, "..."] | None
 
 
-_StretchRecorder = TypeVar("_Recorder", bound="Recorder")
+_Recorder = TypeVar("_Recorder", bound="Recorder")
 
 
 @runtime_checkable
@@ -40,7 +40,7 @@ class Recorder(Protocol):
     @property
     def wants_admirers(self) -> bool: ...
 
-    def plus(self: _StretchRecorder, setting: Setting, report: Report) -> _StretchRecorder: ...
+    def plus(self: _Recorder, setting: Setting, report: Report) -> _Recorder: ...
 
 
 class Progress(NamedTuple):

@@ -56,6 +56,7 @@ def assert_same_errors(found, expected):
         np.testing.assert_allclose(found[0][name], error, rtol=1e-3)
 
 
+@pytest.mark.release
 @pytest.mark.slow
 @pytest.mark.parametrize(("rate", "time"), [(0.1, 1100), (0.01, 11_000)])
 def test_two_errors_cover_the_exact_chain(rate, time):
@@ -76,6 +77,7 @@ def test_the_papers_runs_are_settled(norm):
     assert np.mean([run.settled for run in runs]) >= 0.9
 
 
+@pytest.mark.release
 @pytest.mark.slow
 def test_errors_of_the_counts_cover_the_exact_chain():
     model = QUICK.replace(norm="SC")
@@ -83,6 +85,7 @@ def test_errors_of_the_counts_cover_the_exact_chain():
     assert covers(gaps <= 2 * errors) and settled.mean() >= 0.9
 
 
+@pytest.mark.release
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("norm", "n", "e2", "time"),
@@ -109,6 +112,7 @@ def test_a_short_run_is_seldom_both_settled_and_far_off(norm, n, e2, time):
     assert np.mean(settled & (gaps > 3 * errors).any(axis=1)) <= 0.05
 
 
+@pytest.mark.release
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",

@@ -12,7 +12,11 @@ import jaxrep
 from jaxrep import Model
 from jaxrep import mechanisms as M
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.release,
+    pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning"),
+]
 REPLICATES = 16
 
 
