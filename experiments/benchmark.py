@@ -218,6 +218,22 @@ def simulated_gradient():
     return against(both, simulation(paper(50), 11_000), "one run")
 
 
+def table_gradient(*constants):
+    def model_of(tables):
+        counts = [50 - 5 * len(constants), *[5] * len(constants)]
+        return jaxrep.Model([jaxrep.Norm(*tables), *constants], counts=counts, e1=0.05, e2=0.05)
+
+    def cooperation(tables):
+        return jaxrep.expect(
+            model_of(tables), jax.random.key(0), time=2200, burn_in=200
+        ).cooperation
+
+    norm = jaxrep.Norm.named("L1")
+    tables = 0.1 + 0.8 * norm.assess, 0.1 + 0.8 * norm.act
+    both = partial(jax.jit(jax.value_and_grad(cooperation)), tables)
+    return against(both, simulation(model_of(tables), 2200), "one run")
+
+
 def simulated_fit():
     model, keys = (
         paper(50, "SJ", mechanisms=Conformity(0.7)),
@@ -350,6 +366,8 @@ CASES = {
     **{f"`replicator`, several acts, {x} types": partial(several_acts, x) for x in (3, 6)},
     "`best_response`, the census of 331,776 norms": stats,
     "value and gradient in two rates, `expect`, n = 50": simulated_gradient,
+    "value and gradient in 12 table entries, `expect`": table_gradient,
+    "the same gradient beside constant ALLD, `expect`": partial(table_gradient, "ALLD"),
     "`fit_model` by simulation, two rates, a user's mechanism, n = 50": simulated_fit,
     **{f"`equilibrium`, {name}, n = 500": partial(solve, x) for name, x in SOLVERS.items()},
     **{

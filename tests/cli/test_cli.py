@@ -141,7 +141,7 @@ def test_n_is_read_from_a_graph(tmp_path):
     for text in ("0 1\n1 2\n2 3\n", "0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n"):
         (tmp_path / "graph").write_text(text)
         model = jaxrep.Model(
-            "SS", e1=0, e2=0, **options.Population(graph=tmp_path / "graph").arguments()
+            "SS", e1=0, e2=0, **options.PopulationFlags(graph=tmp_path / "graph").arguments()
         )
         assert model.n == 4 and len(model.graph.pairs) == 6
 
@@ -188,11 +188,11 @@ def test_tables_norms_and_tags_are_read_from_flags():
     assert parochial.outsiders.names == ["SH", "L1"] and punishment.when.dtype == bool
     assert punishment.when.tolist() == [[[1, 1], [0, 0]], [[0, 0], [0, 1]]]
     assert punishment.verdicts.tolist() == [[0.5, 1], [0, 0]]
-    assert options.Population(tags="4,2").arguments()["tags"].tolist() == [0, 1, 0, 0, 1, 0]
+    assert options.PopulationFlags(tags="4,2").arguments()["tags"].tolist() == [0, 1, 0, 0, 1, 0]
     with pytest.raises(ValueError, match="4 numbers joined by '/'"):
         parsing.mechanisms(["punishment=1/1,1/1/0/0,1,1"])
     with pytest.raises(ValueError, match="--tags must sum to n = 5"):
-        options.Population(n=5, tags="4,2").arguments()
+        options.PopulationFlags(n=5, tags="4,2").arguments()
 
 
 @pytest.mark.slow

@@ -157,7 +157,7 @@ def test_constant_norms_beside_a_table_are_not_moved(quick_compile):
         model = Model(norms, counts=[7, 3], e1=0.05, e2=0.05)
         return expect(model, KEY, time=200, burn_in=20, step=0.05).cooperation
 
-    with mock.patch.object(module, "surroundings", wraps=module.play_stencil) as spy:
+    with mock.patch.object(module, "play_stencil", wraps=module.play_stencil) as spy:
         slopes = jax.grad(lambda table: cooperation(["SJ", Norm(table)]))(table)
     assert len(spy.call_args.kwargs["entries"]) == table.size
 
