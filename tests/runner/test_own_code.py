@@ -79,6 +79,15 @@ def assert_same_fixation(result, expected):
         np.testing.assert_allclose(value, expected[name], rtol=1e-3, atol=1e-5, err_msg=name)
 
 
+def assert_as_released(result, path):
+    """Releases up to 0.3.0 did not widen the errors of unsettled pairs."""
+    expected = dict(np.load(path))
+    old, new = expected["log_probability_stderr"], result.log_probability_stderr
+    assert (new >= old * (1 - 1e-3) - 1e-5).all()
+    widened = np.where(result.settled, old, new)
+    assert_same_fixation(result, expected | {"log_probability_stderr": widened})
+
+
 def assert_same_sweep(data, expected):
     for name in ("cooperation", "histogram", "key", "stream"):
         np.testing.assert_allclose(data[name], expected[name], rtol=1e-6, err_msg=name)
@@ -285,7 +294,7 @@ def test_a_half_finished_fixation_resumes(tmp_path, monkeypatch, played, release
     set_width(monkeypatch, width)
     store, call = copied(name, tmp_path, release), half.FIXATIONS[name]
     result = half.fixation(store, **call)
-    assert_same_fixation(result, np.load(STORED / "half-0.2" / f"{name}-finished.npz"))
+    assert_as_released(result, STORED / "half-0.2" / f"{name}-finished.npz")
     added = pieces(store).keys() - pieces(STORED / release / name).keys()
     assert 0 < sum(xr.load_dataset(store / x).sizes["cell"] for x in added) < result._plan.items
     played.clear()
@@ -366,7 +375,8 @@ def test_release_3s_records_are_not_served_for_another_limit(
 def test_a_half_finished_fixation_of_release_3_resumes(tmp_path, name):
     store = copied(name, tmp_path, "half-0.3")
     result = half.fixation(store, **release_3.FIXATIONS[name])
-    assert_same_fixation(result, np.load(STORED / "half-0.3" / f"{name}-finished.npz"))
+    assert_as_released(result, STORED / "half-0.3" / f"{name}-finished.npz")
+    assert_same_fixation(result, fields(half.fixation(None, **release_3.FIXATIONS[name])))
     assert (
         sum(xr.load_dataset(x).sizes["cell"] for x in store.glob("piece-*")) == result._plan.items
     )
