@@ -29,4 +29,4 @@ def labels_for(names: Collection[str] | None, default: list[str]) -> list[str]:
 
 def share_bars(stderr: ArrayLike) -> np.ndarray:
     """Two errors of a share. An infinite one spans all shares, since matplotlib would omit it."""
-    return np.minimum(2 * np.asarray(stderr), 1)
+    return np.asarray(np.minimum(2 * np.asarray(stderr), 1))

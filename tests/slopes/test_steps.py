@@ -82,11 +82,15 @@ def test_a_tiny_error_elsewhere_does_not_shorten_the_step():
 
 @pytest.mark.slow
 def test_observation_from_zero_competes_with_taking_part():
-    """The truth is from long finite differences: 36.3(8), 4.47(14) and 1.44(12)."""
+    """The truth is from long finite differences of `simulate`.
+
+    From 0, those over 0.0003, 0.0006 and 0.0012 are 37.8(4), 33.6(2) and 27.5(1) in 60 keys.
+    """
     model = Model("SS", n=200, e1=0.02, e2=0.1, observation=0.0)
     slopes = slopes_of(model, "observation", 4, time=12_000, burn_in=2000)
-    for value, truth, error in [(0.0, 36.3, 0.8), (0.005, 4.47, 0.14), (0.01, 1.44, 0.12)]:
-        assert abs(slopes(value).mean() - truth) < max(0.15 * truth, 3 * error)
+    for value, truth, error in [(0.0, 42.8, 0.8), (0.005, 4.47, 0.14), (0.01, 1.44, 0.12)]:
+        found = slopes(value)
+        assert abs(found.mean() - truth) < max(0.15 * truth, 3 * error), found
 
 
 class Forgetting(jaxrep.Mechanism):
