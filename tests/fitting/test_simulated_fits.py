@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import jaxrep
 from jaxrep import Model, Simulated, fit_averages, fit_model, simulate
 from jaxrep import mechanisms as M
-from jaxrep._fitting.least_squares import _Local
+from jaxrep._fitting.least_squares import _LinearProblem
 
 KEY = jax.random.key(99)
 TRUTH = {"mercy.excuse": 0.6, "mercy.grudge": 0.3}
@@ -167,12 +167,12 @@ def test_theory_that_ignores_self_pairing_is_refused_where_the_data_could_tell(q
 
 
 def test_a_step_is_the_best_within_its_limits():
-    random, best_step = np.random.default_rng(0), jax.jit(_Local.step)
+    random, best_step = np.random.default_rng(0), jax.jit(_LinearProblem.step)
     for _ in range(200):
         slopes = 50 * (random.normal(size=(8, 4)) + 2 * random.normal(size=(8, 1)))
         residual, least, most = 3 * random.normal(size=8), *(random.random((2, 4)) / 50)
         curvatures, directions = np.linalg.eigh(slopes.T @ slopes)
-        local = _Local(*map(jax.numpy.asarray, (residual, slopes, -least, most)))
+        local = _LinearProblem(*map(jax.numpy.asarray, (residual, slopes, -least, most)))
         found = best_step(local, curvatures, directions, 0.0)
         with_prior = np.vstack([slopes, np.eye(4)]), np.append(-residual, np.zeros(4))
         expected = optimize.lsq_linear(*with_prior, (-least, most), "bvls").x

@@ -1,6 +1,5 @@
 """Checks that need several devices, and so a process of their own."""
 
-import os
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,7 +21,7 @@ from jaxrep._sweep import measure  # noqa: E402
 from jaxrep._sweep import work as sweep_work  # noqa: E402
 
 # CPU devices share the host's memory. One run of this size would not fit in a 64th of it.
-with mock.patch.object(os, "sysconf", {"SC_PHYS_PAGES": 250_000, "SC_PAGE_SIZE": 1000}.get):
+with mock.patch("psutil.virtual_memory", lambda: SimpleNamespace(total=250_000_000)):
     small_sweep(model=small_model(n=4000), over={"e2": [0.1]}, replicates=1, time=1, burn_in=0)
 assert workers.default_memory() == 0.75 * host_memory()
 workers.usable_cores = lambda: 1
