@@ -127,7 +127,8 @@ def test_version_1_runs_lose_nothing_and_have_no_errors(name, tmp_path):
 @pytest.mark.parametrize("name", OLD_RUNS)
 def test_version_1_runs_go_on(name, tmp_path):
     first, old = load_run(STORED / name), xr.load_dataset(STORED / name)
-    later = simulate(first.model, KEY, time=40, start=first.state, series=first.series is not None)
+    series = first.series is not None
+    later = simulate(first.model, KEY, time=40, burn_in=0, start=first.state, series=series)
     whole = saved_again(first.followed_by(later), tmp_path)
     assert whole.state.time == old.time + 40
     counts = old.total_histogram.values + later.histogram.mass * later.histogram.samples
