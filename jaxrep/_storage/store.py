@@ -168,8 +168,10 @@ class Store:
 
     def finish(self, dataset: "xarray.Dataset") -> None:
         path, content = self.folder / f"{self.kind}.nc", encode(dataset)
-        if path.is_file() and path.read_bytes() == content:
-            return
+        # By content, since older releases of HDF5 write the time into a file.
+        with contextlib.suppress(Exception):
+            if decode(path.read_bytes()).identical(decode(content)):
+                return
         try:
             write_atomically(path, content)
         except OSError as error:
