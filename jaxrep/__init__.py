@@ -26,7 +26,8 @@ from ._fitting.simulated import Simulated
 from ._model.distribution import Distribution
 from ._model.mixture import Mixture, total_variation
 from ._model.model import Model
-from ._norms.norm import LEADING_EIGHT, SECOND_ORDER_NORMS, Norm
+from ._norms.names import LEADING_EIGHT, SECOND_ORDER_NORMS
+from ._norms.norm import Norm
 from ._readers.histogram import read_histogram
 from ._readers.image import read_image
 from ._readers.network import read_graph

@@ -13,7 +13,8 @@ from .._fitting.rank_norms import rank_and_fit
 from .._fitting.simulated import Simulated
 from .._model.distribution import Distribution
 from .._model.tunable import checked_names, keyword, tunable
-from .._norms.norm import SECOND_ORDER_NORMS, TABLES
+from .._norms.names import SECOND_ORDER_NORMS
+from .._norms.norm import TABLES
 from .._readers.histogram import read_histogram
 from .options import DEFAULT_OUT, Length, Network, Norms, Opinions, Out, Rules
 from .output import make_folder, new_figure, save, settings_of, show

@@ -8,7 +8,7 @@ from typer import Option
 
 from .._evolution.invasion.invasion import invasion_fitness
 from .._evolution.invasion.stable_range import default_mutants, stable_range
-from .._norms.norm import SECOND_ORDER_NORMS
+from .._norms.names import SECOND_ORDER_NORMS
 from .options import DEFAULT_OUT, PAPERS_N, GameFlags, Norms, Out, Rules
 from .output import make_folder, new_figure, save, settings_of, show
 from .parsing import norm_names

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.checks import as_size
 from .._model.description import built_in_mechanisms
-from .._norms.norm import short_name
+from .._norms.names import short_name
 from .._simulation.arguments import MAX_N
 from .._step.mechanism import Mechanism, label, parameters_of
 from .._step.parameters import Parameter

@@ -11,8 +11,8 @@ from .._base.types import Numbers
 from .._device.backend import standard_promotion
 from .._model.distribution import Distribution
 from .._model.model import Model
-from .._norms.names import told_apart
-from .._norms.norm import SECOND_ORDER_NORMS, NormsLike, as_norms
+from .._norms.names import SECOND_ORDER_NORMS, told_apart
+from .._norms.norm import NormsLike, as_norms
 from .._theory.solvers import Solver
 from . import estimates
 from .fit_model import ModelFit, fit_quietly

@@ -19,8 +19,8 @@ from .._evolution.fixation.result import Fixation
 from .._evolution.invasion.invasion import invasion_fitness
 from .._evolution.invasion.stable_range import stable_range
 from .._model.model import Model
-from .._norms.names import told_apart
-from .._norms.norm import SECOND_ORDER_NORMS, Norm, NormLike, NormsLike, as_norms
+from .._norms.names import SECOND_ORDER_NORMS, told_apart
+from .._norms.norm import Norm, NormLike, NormsLike, as_norms
 from ._axes import labels_for, literal, or_new, share_bars
 
 # Who invades whom, and who prevails.
