@@ -99,7 +99,8 @@ def public_names():
 
 def members_of(kind):
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    own = [parent for parent in kind.__mro__ if parent is kind or "Averages" in parent.__name__]
+    shared = ("Averages", "WithErrors")
+    own = [parent for parent in kind.__mro__ if parent is kind or parent.__name__ in shared]
     names = {field.name for field in fields}.union(*map(vars, own))
     return {name: getattr(kind, name, None) for name in sorted(names) if name[0] != "_"}
 

@@ -39,10 +39,10 @@ def brief(value: object) -> str:
     return text(np.asarray(value).tolist())
 
 
-def as_call(name: str, fields: Mapping[str, object], *first: str) -> str:
-    """`name(first, field=value, ...)`, leaving out the fields that are None."""
-    named = (f"{key}={brief(value)}" for key, value in fields.items() if value is not None)
-    return f"{name}({', '.join((*first, *named))})"
+def as_call(name: str, fields: Mapping[str, object]) -> str:
+    """`name(field=value, ...)`, without fields that are None. One called "" shows its value alone."""
+    shown = (f"{k}={brief(x)}".removeprefix("=") for k, x in fields.items() if x is not None)
+    return f"{name}({', '.join(shown)})"
 
 
 class Verbatim(str):
@@ -67,7 +67,28 @@ def with_error(value: float, error: float) -> str:
     return f"({text})e{power}" if power else text
 
 
-def by_fields(module: eqx.Module) -> str:
-    """Every field in brief, for a result that has no better summary, as when it is traced."""
-    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
-    return as_call(type(module).__name__, fields)
+class Printable(eqx.Module):
+    """A result. It prints by its summary, or by its fields where their values cannot be read."""
+
+    def _shown(self) -> Mapping[str, object]:
+        """The summary for `repr`."""
+        return self._public_fields()
+
+    def _lines(self) -> list[str]:
+        """A table for `str`, if there is one."""
+        return []
+
+    def _public_fields(self) -> dict[str, object]:
+        return {x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.name[0] != "_"}
+
+    def _is_readable(self) -> bool:
+        # Filtering a pytree puts None even in fields that are not optional.
+        required = (x.name for x in dataclasses.fields(self) if isinstance(x.type, type))
+        return has_values(self) and all(getattr(self, name) is not None for name in required)
+
+    def __repr__(self) -> str:
+        fields = self._shown() if self._is_readable() else self._public_fields()
+        return as_call(type(self).__name__, fields)
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines() if self._is_readable() else []) or repr(self)

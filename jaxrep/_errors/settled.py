@@ -1,15 +1,16 @@
 """The errors of a run's averages, from its blocks, and whether the run has settled."""
 
-from collections.abc import Callable, Iterable, Mapping
+import abc
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._base.checks import UnsettledWarning, nan_unless, warn
-from .._base.host import array_library, on_host, real_type
-from .._base.printing import Verbatim, with_error
+from .._base.host import array_library, for_each, on_host, real_type
+from .._base.printing import Printable, Verbatim, with_error
 from .._base.types import ArrayLike, Numbers
 from .._device.programs import is_traced
 from .._model.model import Model, chance_of, event_count, mechanisms_of
@@ -192,13 +193,52 @@ def payoff_errors(
     return nan_unless(known & has_error, estimate(deviations, totals["units"]).stderr)
 
 
-def described(averages: Mapping[str, Array], errors: Errors) -> dict[str, object]:
-    """Fields for a `repr`: each average of one run with its error, or a batch's as they are."""
-    if errors.settled.ndim:
-        return {**averages, "settled": errors.settled}
-    stderr = errors.stderr
-    shown = {k: Verbatim(with_error(float(x), float(stderr[k]))) for k, x in averages.items()}
-    return {**shown, "settled": bool(errors.settled)}
+def errors_of_batch(
+    errors_of: Callable[..., Errors], default_burn_in: bool, blocks: Blocks, *arguments: PyTree
+) -> Errors:
+    """`errors_of(blocks, *arguments)` for each run of a result."""
+    if default_burn_in:
+        return for_each(with_default_burn_in, blocks.first.shape, errors_of, blocks, *arguments)
+    return for_each(errors_of, blocks.first.shape, blocks, *arguments)
+
+
+class WithErrors(Printable):
+    """The result of a simulator: averages over time, with their errors."""
+
+    @property
+    @abc.abstractmethod
+    def _errors(self) -> Errors: ...
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        """The standard errors of the averages, such as `cooperation`, by their names.
+
+        Those of a count are under `"mechanism.name"` and `"group_mechanism.name"`. They allow for
+        correlation in time. Trust them only where the result is `settled`. With no `burn_in` given,
+        they are infinite unless the run settles within its first quarter. They are NaN for a single
+        snapshot, and if any part of a run comes from a file of format version 1.
+        """
+        return self._errors.stderr
+
+    @property
+    def settled(self) -> Bool[Array, "*batch"]:
+        """False if a run drifts, or is too short for its correlation time or its rare events.
+
+        Under `imitate`, the most common norm must also have changed often. A mean over short
+        experiments needs only enough repeats.
+
+        True is no proof: one run cannot see that it is stuck. `simulate_until` also looks for that.
+        """
+        return self._errors.settled
+
+    def _with_errors(self, **averages: Array) -> dict[str, object]:
+        """For printing: each average of one run with its error, or a batch's as they are."""
+        errors = self._errors
+        if errors.settled.ndim:
+            return {**averages, "settled": errors.settled}
+        stderr = errors.stderr
+        shown = {k: Verbatim(with_error(float(x), float(stderr[k]))) for k, x in averages.items()}
+        return {**shown, "settled": bool(errors.settled)}
 
 
 # What `imitate` adds to a run's errors: those of the norms' shares, and limits for them.

@@ -138,7 +138,7 @@ class Frame(eqx.Module):
 
     @property
     def roles(self) -> tuple[str, ...]:
-        return BY_ROLE if self.transfers else BY_ROLE[:2]
+        return roles_of(self.transfers)
 
     def ratio(self, totals: Mapping[str, Numbers], name: str) -> Ratio:
         """One of the `averages` or of the `roles`, or the histogram."""
@@ -165,6 +165,10 @@ class Frame(eqx.Module):
             part = sum(totals[k] * worth for k, worth in worths.items()) / n[..., None, None]
         shape = whole.shape[:-2] + self.sizes.shape[-2:] * 2
         return Ratio(part.reshape(shape).sum(axis=axes), whole.reshape(shape).sum(axis=axes))
+
+
+def roles_of(transfers: Mapping[str, Numbers]) -> tuple[str, ...]:
+    return BY_ROLE if transfers else BY_ROLE[:2]
 
 
 def counted_in(totals: Iterable[str]) -> list[str]:

@@ -1,12 +1,14 @@
 """What every fit of a model's parameters reports, prints and warns of."""
 
-from collections.abc import Mapping
+import abc
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._base.checks import UnsettledWarning, warn
+from .._base.printing import Printable
+from .._device.backend import standard_promotion
 from .._device.programs import is_traced
 from .._model.model import Model
 from .._model.tunable import keyword, tunable
@@ -16,62 +18,78 @@ ANY_MODEL = "To fit any model, pass solver=jaxrep.Simulated(...)"
 UNSETTLED = "the simulations at the estimate have not settled, so its errors cannot be trusted"
 
 
-def interval(
-    estimates: Mapping[str, Array],
-    stderr: Mapping[str, Array],
-    models: list[Model],
-    name: str,
-    level: float,
-    freedom: Array | int = 0,
-) -> tuple[Array, Array]:
-    """From Student's t with so many degrees of freedom, or normal if 0, and cut to the range."""
-    from scipy.special import stdtrit
+class Fit(Printable):
+    """The fields are described by the results of `fit_model` and `fit_averages`."""
 
-    if name not in stderr:
-        raise ValueError(f"{name!r} was not fitted; the fit has {', '.join(stderr)}")
-    if not 0 < level < 1:
-        raise ValueError(f"level must be in (0, 1), got {level}")
-    quantiles = stdtrit([1e9, *range(1, MAX_BLOCKS)], (1 + level) / 2)
-    reach = (jnp.asarray(quantiles, stderr[name].dtype)[freedom].T * stderr[name].T).T
-    limits = {k: x for each in models for k, x in tunable(each).items()}[keyword(name)].declaration
-    ends = jnp.clip(estimates[name] + jnp.stack([-reach, reach]), limits.low, limits.high)
-    return ends[0], ends[1]
+    estimates: dict[str, Array]
+    stderr: dict[str, Array]
+    identified: dict[str, Array]
+    converged: Bool[Array, "*batch"]
+    settled: Bool[Array, "*batch"]
+
+    @abc.abstractmethod
+    def _quality(self) -> list[str]:
+        """Lines that say how well one concrete fit describes its data."""
+
+    @standard_promotion
+    def _interval(
+        self, name: str, level: float, models: list[Model], freedom: Array | int
+    ) -> tuple[Array, Array]:
+        """From Student's t with so many degrees of freedom, or normal if 0."""
+        from scipy.special import stdtrit
+
+        if name not in self.stderr:
+            raise ValueError(f"{name!r} was not fitted; the fit has {', '.join(self.stderr)}")
+        if not 0 < level < 1:
+            raise ValueError(f"level must be in (0, 1), got {level}")
+        quantiles, stderr = (
+            stdtrit([1e9, *range(1, MAX_BLOCKS)], (1 + level) / 2),
+            self.stderr[name],
+        )
+        reach = (jnp.asarray(quantiles, stderr.dtype)[freedom].T * stderr.T).T
+        limits = {k: x.declaration for model in models for k, x in tunable(model).items()}
+        low, high = limits[keyword(name)].low, limits[keyword(name)].high
+        ends = jnp.clip(self.estimates[name] + jnp.stack([-reach, reach]), low, high)
+        return ends[0], ends[1]
+
+    def _with_errors(self, **quality: Array) -> dict[str, object]:
+        errors = {f"{name}_stderr": error for name, error in self.stderr.items()}
+        return {**self.estimates, **errors, **quality, "converged": self.converged}
+
+    def _lines(self) -> list[str]:
+        if self.converged.ndim:
+            return []
+        lines = []
+        for name, values in self.estimates.items():
+            for index in np.ndindex(values.shape):
+                error = float(np.asarray(self.stderr[name])[index])
+                verdict = "(sample size unknown)" if np.isnan(error) else f"+/- {error:.2g}"
+                if not np.asarray(self.identified[name])[index]:
+                    verdict = "not identified"
+                label = name + (str(list(index)) if index else "")
+                lines.append(f"{label:<17} {np.asarray(values)[index]:.5f}  {verdict}")
+        lines += self._quality()
+        if not self.converged:
+            lines.append("The fit did not converge.")
+        if not self.settled:
+            lines.append(f"Note: {UNSETTLED}.")
+        return lines
 
 
-def table_lines(
-    estimates: Mapping[str, Array], stderr: Mapping[str, Array], identified: Mapping[str, Array]
-) -> list[str]:
-    lines = []
-    for name, values in estimates.items():
-        for index in np.ndindex(values.shape):
-            error = float(np.asarray(stderr[name])[index])
-            verdict = "(sample size unknown)" if np.isnan(error) else f"+/- {error:.2g}"
-            if not np.asarray(identified[name])[index]:
-                verdict = "not identified"
-            label = name + (str(list(index)) if index else "")
-            lines.append(f"{label:<17} {np.asarray(values)[index]:.5f}  {verdict}")
-    return lines
-
-
-def doubts(converged: Array, settled: Array) -> list[str]:
-    return ["The fit did not converge."] * (not converged) + [f"Note: {UNSETTLED}."] * (not settled)
-
-
-def report(route: str, converged: Array | np.bool_, settled: Array) -> None:
-    if is_traced((converged, settled)):
+def warn_of_fit(route: str, fit: Fit, is_simulated: bool) -> None:
+    if is_traced((fit.converged, fit.settled, fit.identified)):
         return
-    if not converged:
+    if not fit.converged:
         warn(f"{route} did not converge; try another start, or fewer free parameters")
-    if not settled:
-        warn(f"{UNSETTLED}; give Simulated more time and burn_in, or replicates", UnsettledWarning)
-
-
-def report_unidentified(identified: Mapping[str, Array]) -> None:
-    """For a fit by simulation, where a faint slope cannot be told from none."""
-    if is_traced(identified):
-        return
-    if names := [name for name, flags in identified.items() if not np.all(flags)]:
+    warn_unless_settled(fit)
+    # By simulation, a faint slope cannot be told from none.
+    if is_simulated and (names := [k for k, flags in fit.identified.items() if not np.all(flags)]):
         warn(
             f"not identified: {', '.join(names)}. Either the data leave that open, or the slopes "
             "are lost in the simulation's noise; ten times the replicates or time may tell which"
         )
+
+
+def warn_unless_settled(fit: Fit) -> None:
+    if not fit.settled:
+        warn(f"{UNSETTLED}; give Simulated more time and burn_in, or replicates", UnsettledWarning)

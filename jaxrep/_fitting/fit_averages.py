@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaincc
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.checks import NotDescribed, as_array, as_float, check_range, nan_unless, warn
-from .._base.printing import as_call, by_fields, has_values
 from .._base.types import ArrayLike
 from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
@@ -27,7 +26,7 @@ from .._theory.chances import cooperation
 from .._theory.equilibrium import equilibrium
 from .._theory.mean_field.mean_field import MeanField, mean_field
 from .._theory.solvers import Solver, most_exact_solver, prepare
-from . import estimates
+from .estimates import ANY_MODEL, Fit, warn_of_fit
 from .least_squares import Problem, Solution, solve
 from .simulated import Prediction, Simulated, chosen, simulated, spec_of
 
@@ -37,7 +36,7 @@ _LEAST_P_VALUE = 0.01
 _MOST_STDERR = 0.5
 
 
-class AveragesFit(eqx.Module):
+class AveragesFit(Fit):
     """The result of `fit_averages`. It prints as a table.
 
     Attributes:
@@ -54,38 +53,25 @@ class AveragesFit(eqx.Module):
     """
 
     models: list[Model]
-    estimates: dict[str, Array]
-    stderr: dict[str, Array]
-    identified: dict[str, Array]
-    converged: Bool[Array, "*batch"]
-    settled: Bool[Array, "*batch"]
     predicted: dict[str, Array]
     chi_squared: Float[Array, "*batch"]
     degrees_of_freedom: Int[Array, "*batch"]
     p_value: Float[Array, "*batch"]
 
-    @standard_promotion
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
         """A normal confidence interval, cut to the parameter's range."""
-        return estimates.interval(self.estimates, self.stderr, self.models, name, level)
+        return self._interval(name, level, self.models, 0)
 
-    def __repr__(self) -> str:
-        if not has_values(self):
-            return by_fields(self)
-        errors = {f"{name}_stderr": error for name, error in self.stderr.items()}
-        quality = {"p_value": self.p_value, "converged": self.converged}
-        return as_call("AveragesFit", self.estimates | errors | quality)
+    def _shown(self) -> dict[str, object]:
+        return self._with_errors(p_value=self.p_value)
 
-    def __str__(self) -> str:
-        if not has_values(self) or self.converged.ndim:
-            return repr(self)
-        lines = estimates.table_lines(self.estimates, self.stderr, self.identified)
+    def _quality(self) -> list[str]:
         freedom = int(self.degrees_of_freedom)
         test = f"p = {self.p_value:.2g}" if freedom else "so the model cannot be tested"
-        lines.append(f"{'chi squared':<18}{self.chi_squared:.2f} with {freedom} to spare, {test}")
+        lines = [f"{'chi squared':<18}{self.chi_squared:.2f} with {freedom} to spare, {test}"]
         if float(self.p_value) < _LEAST_P_VALUE:
             lines.append("The misfit is large: these models do not describe the data.")
-        return "\n".join(lines + estimates.doubts(self.converged, self.settled))
+        return lines
 
 
 @standard_promotion
@@ -124,9 +110,7 @@ def fit_averages(
     problem = _Treatments(names, values, bare, routes, averages, errors)
     found = solve(problem, "fit_averages", not isinstance(solver, Simulated) or solver.progress)
     fit = _result(problem, treatments, found)
-    estimates.report("fit_averages", fit.converged, fit.settled)
-    if isinstance(solver, Simulated):
-        estimates.report_unidentified(fit.identified)
+    warn_of_fit("fit_averages", fit, isinstance(solver, Simulated))
     if not is_traced(fit) and fit.converged:
         for model, route in zip(fit.models, routes, strict=True):
             # For its warnings, now that the rates are concrete.
@@ -148,7 +132,7 @@ def _unless_self_pairing_shows(
     if shows:
         message = (
             "theory ignores self_pairing=False, whose effect of order 1/n may exceed the data's "
-            f"errors. {estimates.ANY_MODEL}"
+            f"errors. {ANY_MODEL}"
         )
         if not is_chosen:
             raise NotDescribed(message)
@@ -181,7 +165,7 @@ def _shape(name: str, model: Model) -> tuple[int, ...]:
 
 
 def _averages_of(model: Model) -> list[str]:
-    tagged = ["tag_cooperation", "tag_goodness"] * (model.tags is not None)
+    tagged = [] if model.tags is None else ["tag_cooperation", "tag_goodness"]
     return [*OVERALL, *BY_GROUP, *tagged]
 
 
@@ -313,7 +297,7 @@ def _by_theory(model: Model, route: Theory) -> dict[str, Array]:
             return {name: getattr(field, name) for name in _averages_of(model)} | counted
         distribution = equilibrium(model, route)
     except NotDescribed as error:
-        raise NotDescribed(f"{error}. {estimates.ANY_MODEL}") from None
+        raise NotDescribed(f"{error}. {ANY_MODEL}") from None
     found = cooperation(model, distribution), distribution.mean
     return dict(zip(OVERALL + BY_GROUP, found * 2, strict=True))
 
@@ -326,18 +310,13 @@ def _result(problem: _Treatments, models: list[Model], found: Solution) -> Avera
     shapes = [_shape(name, first) for name in problem.averages]
     ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
     columns = jnp.split(at.values.reshape(len(problem.models), -1), ends, axis=1)
-    fitted, predicted = vector.by_name(found.estimate), zip(shapes, columns, strict=True)
+    predicted = (x.reshape(-1, *shape) for x, shape in zip(columns, shapes, strict=True))
     return AveragesFit(
-        [with_values(model, fitted) for model in models],
-        fitted,
-        vector.by_name(found.stderr),
-        vector.by_name(found.identified),
+        *map(vector.by_name, (found.estimate, found.stderr, found.identified)),
         found.converged,
         at.settled,
-        {
-            k: x.reshape(-1, *shape)
-            for k, (shape, x) in zip(problem.averages, predicted, strict=True)
-        },
+        [with_values(model, vector.by_name(found.estimate)) for model in models],
+        dict(zip(problem.averages, predicted, strict=True)),
         chi_squared,
         freedom,
         nan_unless(freedom > 0, gammaincc(freedom.clip(1) / 2, chi_squared / 2)),

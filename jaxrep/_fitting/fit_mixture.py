@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.checks import NotDescribed, as_array, as_size, nan_unless, warn
 from .._base.host import added_at, array_library, either, on_host, product, while_loop
-from .._base.printing import as_call, by_fields, has_values
+from .._base.printing import Printable
 from .._base.types import IntLike, Numbers
 from .._device.programs import is_traced
 from .._model.distribution import Distribution, distribution_is_valid
@@ -189,7 +188,7 @@ _UNRESOLVED = (
 )
 
 
-class MixtureFit(eqx.Module):
+class MixtureFit(Printable):
     """The result of `fit_mixture`. It prints as a table.
 
     Attributes:
@@ -211,26 +210,22 @@ class MixtureFit(eqx.Module):
         """For each class, whether it stands clear enough of the others to trust its parameters."""
         return resolved_classes(self.mixture.weights, self.mixture.means, self.mixture.variances)
 
-    def __repr__(self) -> str:
-        if not _is_one_concrete(self):
-            return by_fields(self)
-        fields = {"resolved": _marks(self)[:CLASSES_SHOWN], "converged": self.converged}
-        return as_call("MixtureFit", fields, repr(self.mixture))
+    def _shown(self) -> dict[str, object]:
+        if self.converged.ndim:
+            return self._public_fields()
+        resolved = _marks(self)[:CLASSES_SHOWN]
+        return {"": self.mixture, "resolved": resolved, "converged": self.converged}
 
-    def __str__(self) -> str:
-        if not _is_one_concrete(self):
-            return repr(self)
+    def _lines(self) -> list[str]:
+        if self.converged.ndim:
+            return []
         table = class_table(self)
         lines = [table_of_classes(table)]
         if not all(table["resolved"]):
             lines.append(f"Note: {_UNRESOLVED}.")
         if not self.converged:
             lines.append("The fit did not converge.")
-        return "\n".join(lines)
-
-
-def _is_one_concrete(fit: MixtureFit) -> bool:
-    return has_values(fit.mixture) and has_values(fit.converged) and fit.converged.ndim == 0
+        return lines
 
 
 def _marks(fit: MixtureFit) -> np.ndarray:

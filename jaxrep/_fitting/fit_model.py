@@ -3,17 +3,15 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._base.checks import NotDescribed, nan_unless
 from .._base.host import product
-from .._base.printing import as_call, by_fields, has_values
-from .._device.backend import portable_jit, standard_promotion
+from .._device.backend import portable_jit
 from .._device.programs import is_traced
 from .._model.distribution import Distribution, distribution_is_valid
 from .._model.model import Model, check_model, in_shorthand, model_is_valid
@@ -32,7 +30,7 @@ from .._theory.solvers import (
     most_exact_solver,
     prepare,
 )
-from . import estimates
+from .estimates import ANY_MODEL, Fit, warn_of_fit
 from .least_squares import LEAST, Problem, Solution, second_start, solve
 from .likelihood import (
     DataBlocks,
@@ -103,12 +101,7 @@ _RIDGE = 1e-4
 _THEORY_ERROR = 3.0
 
 
-def _as_array(value: Array | float) -> Array:
-    """Equinox shows a converter's annotation in `__init__`, and that of `jnp.asarray` is vague."""
-    return jnp.asarray(value)
-
-
-class ModelFit(eqx.Module):
+class ModelFit(Fit):
     """The result of `fit_model`. It prints as a table.
 
     Attributes:
@@ -132,45 +125,29 @@ class ModelFit(eqx.Module):
     """
 
     model: Model
-    estimates: dict[str, Array]
-    stderr: dict[str, Array]
-    identified: dict[str, Array]
-    converged: Bool[Array, "*batch"]
     distribution: Distribution
     losses: Float[Array, "*batch steps"]
     misfit: Float[Array, "*batch"]
     misfit_ratio: Float[Array, "*batch"]
-    blocks: Int[Array, "*batch"] = eqx.field(converter=_as_array)
-    settled: Bool[Array, "*batch"] = eqx.field(default=True, converter=_as_array)
-    effective_samples: Float[Array, "*batch"] = eqx.field(default=np.nan, converter=_as_array)
+    blocks: Int[Array, "*batch"]
+    effective_samples: Float[Array, "*batch"]
 
-    @standard_promotion
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval from Student's t, cut to the parameter's range."""
-        freedom = self.blocks - 1
-        return estimates.interval(self.estimates, self.stderr, [self.model], name, level, freedom)
+        return self._interval(name, level, [self.model], self.blocks - 1)
 
-    def __repr__(self) -> str:
-        if not has_values(self):
-            return by_fields(self)
-        errors = {f"{name}_stderr": error for name, error in self.stderr.items()}
-        quality = {"misfit": self.misfit, "converged": self.converged}
-        return as_call("ModelFit", self.estimates | errors | quality)
+    def _shown(self) -> dict[str, object]:
+        return self._with_errors(misfit=self.misfit)
 
-    def __str__(self) -> str:
-        # Filtering a pytree can leave some of its fields out.
-        if not all(map(has_values, (self, self.estimates, self.converged))) or self.converged.ndim:
-            return repr(self)
-        lines = estimates.table_lines(self.estimates, self.stderr, self.identified)
+    def _quality(self) -> list[str]:
         ratio = "" if np.isnan(self.misfit_ratio) else f"  {self.misfit_ratio:.1f} x sampling noise"
-        lines.append(f"{'misfit':<18}{self.misfit:.5f}{ratio}")
+        lines = [f"{'misfit':<18}{self.misfit:.5f}{ratio}"]
         if not np.isnan(self.effective_samples):
             lines.append(f"{'effective samples':<18}{self.effective_samples:,.0f}")
         if float(self.misfit_ratio) > 3:
             doubt = ", or its reputations change slowly" if int(self.blocks) == 1 else ""
             lines.append(f"The misfit is large: this model does not describe the data{doubt}.")
-        lines += estimates.doubts(self.converged, self.settled)
-        return "\n".join(lines)
+        return lines
 
 
 def fit_model(
@@ -193,9 +170,7 @@ def fit_model(
             `Simulated(...)` takes any model, and minimises a chi-squared distance.
     """
     fit = fit_quietly(histogram, model, free, solver)
-    estimates.report("fit_model", fit.converged, fit.settled)
-    if isinstance(solver, Simulated):
-        estimates.report_unidentified(fit.identified)
+    warn_of_fit("fit_model", fit, isinstance(solver, Simulated))
     return fit
 
 
@@ -230,7 +205,7 @@ def fit_quietly(
     try:
         fit = _fit(histogram, model, free, solver)
     except NotDescribed as error:
-        raise NotDescribed(f"{error}. {estimates.ANY_MODEL}") from None
+        raise NotDescribed(f"{error}. {ANY_MODEL}") from None
     if not is_traced(fit) and fit.converged:
         # For its warnings, now that the rates are concrete.
         prepare(fit.model, solver)
@@ -310,6 +285,7 @@ def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: S
         misfit_ratio=misfit / errors.noise,
         blocks=data.filled,
         effective_samples=errors.effective_samples,
+        settled=jnp.asarray(True),
     )
 
 

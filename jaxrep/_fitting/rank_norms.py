@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._norms.names import SECOND_ORDER_NORMS, told_apart
 from .._norms.norm import NormsLike, as_norms
 from .._theory.solvers import Solver
-from . import estimates
+from .estimates import warn_unless_settled
 from .fit_model import ModelFit, fit_quietly
 from .likelihood import (
     DataBlocks,
@@ -111,7 +111,7 @@ def rank_and_fit(
             }
             | ({"settled": bool(fit.settled)} if isinstance(solver, Simulated) else {})
         )
-    estimates.report("rank_norms", np.True_, fits[order[0]].settled)
+    warn_unless_settled(fits[order[0]])
     return pd.DataFrame(rows), fits[order[0]]
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from types import EllipsisType
 from typing import TYPE_CHECKING, TypeAlias, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.checks import as_array, as_float, as_size, check_range, nan_unless
 from .._base.host import added_at, array_library, on_host, summary
-from .._base.printing import as_call, by_fields, has_values
+from .._base.printing import Printable
 from .._base.types import ArrayLike, IntLike, Numbers
 from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
@@ -25,7 +24,7 @@ MAX_BINS = 10**8
 _Index: TypeAlias = ArrayLike | slice | EllipsisType | None
 
 
-class Distribution(eqx.Module):
+class Distribution(Printable):
     """Mass on the points `0, 1/m, .., 1`. Leading axes are batch axes, and can be indexed.
 
     Args:
@@ -139,10 +138,10 @@ class Distribution(eqx.Module):
         rank = self.converged.ndim
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:])[chosen], self)
 
-    def __repr__(self) -> str:
-        if not has_values(self) or np.shape(self.mass)[-1:] < (2,):
-            return by_fields(self)
-        summary = {
+    def _shown(self) -> dict[str, object]:
+        if np.shape(self.mass)[-1:] < (2,):
+            return self._public_fields()
+        return {
             "points": self.mass.shape[-1],
             "mean": self.mean,
             "variance": self.variance,
@@ -150,7 +149,6 @@ class Distribution(eqx.Module):
             "samples": self.samples,
             "converged": None if np.asarray(self.converged).all() else self.converged,
         }
-        return as_call("Distribution", summary)
 
     @property
     def p(self) -> Float[Array, " points"]:

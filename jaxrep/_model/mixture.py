@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._base.checks import as_float, as_size, check_range, nan_unless
 from .._base.host import array_library, on_host, summary
-from .._base.printing import as_call, by_fields, has_values
+from .._base.printing import Printable, Verbatim
 from .._base.types import ArrayLike, IntLike, KeyLike, Numbers
 from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
@@ -19,7 +18,7 @@ from .distribution import MAX_BINS, Distribution, checked_distribution
 CLASSES_SHOWN = 6
 
 
-class Mixture(eqx.Module):
+class Mixture(Printable):
     """Gaussian classes along the last axis. A variance of 0 is a point mass.
 
     Args:
@@ -49,14 +48,12 @@ class Mixture(eqx.Module):
             if (np.abs(total - 1) > 1e-3).any():
                 raise ValueError(f"weights must sum to 1, got {total}")
 
-    def __repr__(self) -> str:
-        if not has_values(self) or np.ndim(self.weights) != 1:
-            return by_fields(self)
-        classes = len(self.weights)
-        names = ("weights", "means", "variances")
-        fields = {name: np.asarray(getattr(self, name))[:CLASSES_SHOWN] for name in names}
-        cut = [f"first {CLASSES_SHOWN} of {classes:,} classes"] * (classes > CLASSES_SHOWN)
-        return as_call("Mixture", fields, *cut)
+    def _shown(self) -> dict[str, object]:
+        fields, classes = self._public_fields(), np.size(self.weights)
+        if np.ndim(self.weights) != 1 or classes <= CLASSES_SHOWN:
+            return fields
+        first = {name: np.asarray(values)[:CLASSES_SHOWN] for name, values in fields.items()}
+        return {"": Verbatim(f"first {CLASSES_SHOWN} of {classes:,} classes"), **first}
 
     @property
     def _valid(self) -> Numbers:

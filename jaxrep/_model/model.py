@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.checks import as_size, check_range, within
 from .._base.host import array_library, real_type
-from .._base.printing import as_call
+from .._base.printing import Verbatim, as_call
 from .._base.types import ArrayLike, BoolLike, IntLike, Numbers, RealLike
 from .._device.programs import is_traced
 from .._norms.norm import Norm, NormLike, NormsLike, as_norm, batch_shape, norm_is_valid
@@ -182,7 +182,7 @@ class Model(eqx.Module):
         norm = repr(self.norm)
         for call in ("Norm.named(", "Norm.stack("):
             norm = norm.removeprefix(call)[:-1] if norm.startswith(call) else norm
-        return as_call("Model", shown, norm)
+        return as_call("Model", {"": Verbatim(norm)} | shown)
 
 
 #: Whatever `Model` takes for one of its arguments.

@@ -215,6 +215,16 @@ def batch_shape(norm: Norm) -> tuple[int, ...]:
     return norm.assess.shape[: norm.assess.ndim - norm._ranks[0]]
 
 
+def common_stack(norms: Norm) -> Norm:
+    """One of the copies of a stack, of which `vmap` gives one to every member of a batch."""
+    while len(batch_shape(norms)) > 1:
+        leaves = map(np.asarray, jax.tree.leaves(norms))
+        if not is_traced(norms) and any((x != x[0]).any() for x in leaves):
+            raise ValueError("the norms differ within this batch, so take one member for its names")
+        norms = norms[0]
+    return norms
+
+
 def as_norm(norm: object) -> Norm:
     if isinstance(norm, str):
         return Norm.named(norm)

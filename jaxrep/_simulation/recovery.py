@@ -7,10 +7,8 @@ a draw, so they are independent, and yet the noise is drawn in long chunks, whic
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
@@ -18,7 +16,7 @@ from .._base.bits import count_bits, everyone, put, take
 from .._base.checks import as_size, nan_unless
 from .._base.counter import Count64
 from .._base.host import array_library, on_host
-from .._base.printing import Verbatim, as_call, with_error
+from .._base.printing import Printable, Verbatim, with_error
 from .._base.types import IntLike, KeyLike, Numbers
 from .._device.backend import standard_promotion
 from .._device.programs import is_traced
@@ -41,7 +39,7 @@ MAX_STEPS = 10**9
 _NOT_RECOVERED = -1
 
 
-class Recovery(eqx.Module):
+class Recovery(Printable):
     """What `recovery` found.
 
     Attributes:
@@ -74,13 +72,11 @@ class Recovery(eqx.Module):
     def _estimates(self) -> dict[str, "_MeanAndError"]:
         return _estimated(self.durations, self.valid)
 
-    def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.valid, Array | np.ndarray):
-            return as_call("Recovery", {"durations": self.durations})
+    def _shown(self) -> dict[str, object]:
         if self.valid.ndim:
-            return as_call("Recovery", {"share": self.share, "steps": self.steps})
+            return {"share": self.share, "steps": self.steps}
         shown = {k: Verbatim(with_error(*map(float, x))) for k, x in self._estimates.items()}
-        return as_call("Recovery", shown | {"runs": len(self.durations)})
+        return {**shown, "runs": len(self.durations)}
 
 
 class _MeanAndError(NamedTuple):

@@ -15,36 +15,31 @@ from .._base.bits import unpack
 from .._base.checks import nan_unless
 from .._base.counter import Count64
 from .._base.host import array_library, for_each, on_host, product, summary
-from .._base.printing import as_call, has_values
 from .._base.types import Numbers, RealLike
 from .._device.backend import over_batch, portable_jit, standard_promotion
 from .._device.programs import is_traced
 from .._errors.settled import (
     Errors,
     Noise,
-    described,
+    WithErrors,
+    errors_of_batch,
     payoff_errors,
     run_errors,
-    with_default_burn_in,
 )
-from .._errors.totals import COUNTED, Blocks, Frame, counted_in, payoff
+from .._errors.totals import COUNTED, OVERALL, Blocks, Frame, counted_in, payoff, roles_of
 from .._model.distribution import Distribution
 from .._model.game import check_game
 from .._model.model import Model, membership
 from .sign_products import packed_balance, packed_reciprocity
 from .tally import Tally
 
-# The averages that the results of `simulate` and of `expect` both have.
 
+class Averages(WithErrors):
+    """The averages that the results of `simulate` and of `expect` both have."""
 
-class Averages(eqx.Module):
     @abc.abstractmethod
     def _average(self, name: str) -> Array:
         """One of the `averages` or `roles` of a `Frame`."""
-
-    @property
-    @abc.abstractmethod
-    def _errors(self) -> Errors: ...
 
     @property
     @abc.abstractmethod
@@ -101,29 +96,9 @@ class Averages(eqx.Module):
         """The same, each as `[donor's group, recipient's group]`."""
         return {name: self._average(f"group_{name}") for name in self._counted}
 
-    @property
-    def stderr(self) -> dict[str, Array]:
-        """The standard errors of `cooperation`, `mean_goodness` and their other forms, by name.
-
-        Those of a count are under `"mechanism.name"` and `"group_mechanism.name"`. They allow for
-        correlation in time. Trust them only where the result is `settled`. With no `burn_in` given,
-        they are infinite unless the run settles within its first quarter. They are NaN for a single
-        snapshot, and if any part of a run comes from a file of format version 1.
-        """
-        return self._errors.stderr
-
-    @property
-    def settled(self) -> Bool[Array, "*batch"]:
-        """False if a run drifts, or is too short for its correlation time or its rare events.
-
-        True is no proof: one run cannot see that it is stuck. `simulate_until` also looks for that.
-        A mean over short experiments needs only enough repeats.
-        """
-        return self._errors.settled
-
-    def _described(self) -> dict[str, object]:
-        averages = {"cooperation": self.cooperation, "mean_goodness": self.mean_goodness}
-        return described(averages | self.counted, self._errors)
+    def _shown(self) -> dict[str, object]:
+        overall = {name: getattr(self, name) for name in OVERALL}
+        return self._with_errors(**overall, **self.counted)
 
 
 _Result = TypeVar("_Result")
@@ -207,16 +182,12 @@ class Run(Averages):
         return Distribution(mass, samples=samples)
 
     def _average(self, name: str) -> Array:
-        return self._summary(_average, *self._for_totals, name)
+        counted = {COUNTED + each: self._blocks.totals[COUNTED + each] for each in self._counted}
+        return self._summary(_average, counted, self.model, self._transfers, name)
 
     @property
     def _counted(self) -> list[str]:
         return counted_in(self._blocks.totals)
-
-    @property
-    def _for_totals(self) -> tuple[dict[str, Count64], Model, dict[str, Array]]:
-        counted = {COUNTED + name: self._blocks.totals[COUNTED + name] for name in self._counted}
-        return counted, self.model, self._transfers
 
     @property
     def individual_goodness(self) -> Float[Array, "*batch n"]:
@@ -260,13 +231,13 @@ class Run(Averages):
     @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self._has_errors, self._unrefuted, self.model
-        if self._default_burn_in:
-            return for_each(with_default_burn_in, self.state.time.shape, _errors, *arguments)
-        return for_each(_errors, self.state.time.shape, *arguments)
+        return errors_of_batch(_errors, self._default_burn_in, *arguments)
 
     def payoffs(self, benefit: RealLike, cost: RealLike = 1.0) -> Float[Array, "*batch groups"]:
         """Each group's payoff per turn as recipient and turn as donor, with any transfers."""
-        return self._summary(_payoffs, *self._for_totals, *check_game(benefit, cost))
+        return _payoffs(
+            [*map(self._average, roles_of(self._transfers))], *check_game(benefit, cost)
+        )
 
     def payoffs_stderr(
         self, benefit: RealLike, cost: RealLike = 1.0
@@ -301,11 +272,8 @@ class Run(Averages):
             self._default_burn_in,
         )
 
-    def __repr__(self) -> str:
-        fields: dict[str, object] = {"model": self.model, "time": self.state.time}
-        if not has_values(self):
-            return as_call("Run", fields)
-        return as_call("Run", fields | self._described())
+    def _shown(self) -> dict[str, object]:
+        return {"model": self.model, "time": self.state.time, **super()._shown()}
 
 
 @summary
@@ -337,16 +305,7 @@ def _average(
 
 
 @summary
-def _payoffs(
-    tally: Tally,
-    time: Numbers,
-    counted: dict[str, Count64],
-    model: Model,
-    transfers: Mapping[str, Numbers],
-    *game: Numbers,
-) -> Numbers:
-    (benefit, cost, is_game), roles = game, Frame.of(model, transfers).roles
-    by_role = [_average(tally, time, counted, model, transfers, name) for name in roles]
+def _payoffs(by_role: list[Numbers], benefit: Numbers, cost: Numbers, is_game: Numbers) -> Numbers:
     return nan_unless(is_game, payoff(by_role, benefit, cost))
 
 

@@ -13,8 +13,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.checks import NotDescribed, nan_unless
 from .._base.counter import Count64
-from .._base.host import for_each
-from .._base.printing import as_call, has_values
 from .._base.types import IntLike, KeyLike
 from .._device.backend import portable_jit
 from .._device.programs import is_traced
@@ -22,10 +20,10 @@ from .._device.resources import format_bytes
 from .._errors.settled import (
     Errors,
     Noise,
-    described,
+    WithErrors,
+    errors_of_batch,
     run_errors,
     warn_of_doubts,
-    with_default_burn_in,
 )
 from .._errors.totals import Blocks, Frame
 from .._model.distribution import Distribution, named_start
@@ -42,7 +40,7 @@ MAX_N = 2**24
 _BYTES_EACH = 64
 
 
-class CountsRun(eqx.Module):
+class CountsRun(WithErrors):
     """Averages over the times `burn_in + 1 .. time`, their errors, and the final goodness.
 
     Attributes:
@@ -67,27 +65,12 @@ class CountsRun(eqx.Module):
         return self.histogram.mean
 
     @property
-    def stderr(self) -> dict[str, Array]:
-        """The standard errors, as in `Run.stderr`."""
-        return self._errors.stderr
-
-    @property
-    def settled(self) -> Bool[Array, "*batch"]:
-        """Whether they can be trusted, as in `Run.settled`."""
-        return self._errors.settled
-
-    @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self._frame, self._valid, self._noise
-        if self._default_burn_in:
-            return for_each(with_default_burn_in, self._valid.shape, run_errors, *arguments)
-        return for_each(run_errors, self._valid.shape, *arguments)
+        return errors_of_batch(run_errors, self._default_burn_in, *arguments)
 
-    def __repr__(self) -> str:
-        if not has_values(self):
-            return as_call("CountsRun", {"cooperation": self.cooperation})
-        averages = {"cooperation": self.cooperation, "mean_goodness": self.mean_goodness}
-        return as_call("CountsRun", described(averages, self._errors))
+    def _shown(self) -> dict[str, object]:
+        return self._with_errors(cooperation=self.cooperation, mean_goodness=self.mean_goodness)
 
 
 def simulate_counts(

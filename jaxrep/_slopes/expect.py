@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.checks import nan_unless, refusing_derivatives
 from .._base.host import array_library, for_each, summary
-from .._base.printing import as_call, has_values
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.backend import standard_promotion
 from .._errors.settled import Errors, warn_of_doubts
@@ -62,11 +61,7 @@ class Expectation(Averages):
 
     @property
     def _counted(self) -> list[str]:
-        return [
-            name
-            for name in self._sample.values
-            if f"group_{name}" in self._sample.values and "." in name
-        ]
+        return self._sample.counted
 
     def payoffs(self, benefit: RealLike, cost: RealLike = 1.0) -> Float[Array, "*batch groups"]:
         """Each group's payoff per turn as recipient and turn as donor, with any transfers."""
@@ -81,11 +76,8 @@ class Expectation(Averages):
         errors = for_each(_payoff_errors, batch, self._sample, self.replicates, *game)
         return allowing_for_start(errors, self._sample.has_any_bias)
 
-    def __repr__(self) -> str:
-        fields = {"replicates": self.replicates}
-        if not has_values(self):
-            return as_call("Expectation", fields)
-        return as_call("Expectation", fields | self._described())
+    def _shown(self) -> dict[str, object]:
+        return {"replicates": self.replicates, **super()._shown()}
 
 
 @summary

@@ -240,6 +240,10 @@ class Sample(NamedTuple):
     # Whether the start may bias the values by any amount, so that their errors count as infinite.
     has_any_bias: Numbers
 
+    @property
+    def counted(self) -> list[str]:
+        return [name for name in self.values if "." in name and f"group_{name}" in self.values]
+
 
 def sample(model: Model, spec: RunSpec, histograms: bool = False, stencil_size: int = 0) -> Sample:
     """Under `vmap` over the model, the runs share their noise and go in lockstep."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._base.checks import warn
-from .._base.printing import by_fields, has_values, with_error
+from .._base.printing import Printable, has_values, with_error
 from .._base.types import IntLike, KeyLike
 from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
@@ -45,7 +45,7 @@ class Slope(NamedTuple):
     bent: bool
 
 
-class Sensitivity(eqx.Module):
+class Sensitivity(Printable):
     """The result of `sensitivity`. It prints as a table.
 
     The first four attributes go by a parameter's name, and then by that of an average:
@@ -78,11 +78,11 @@ class Sensitivity(eqx.Module):
         return list(_rows(jax.device_get(self)))
 
     def __repr__(self) -> str:
-        return str(self) if has_values(self) and not self.settled.ndim else by_fields(self)
+        return str(self) if self._is_readable() and not self.settled.ndim else super().__repr__()
 
-    def __str__(self) -> str:
-        if not has_values(self) or self.settled.ndim:
-            return repr(self)
+    def _lines(self) -> list[str]:
+        if self.settled.ndim:
+            return []
         table = [("parameter", "average", "slope", "step", "")]
         for row in self.rows():
             note = "bent by its step" if row.bent else "" if row.resolved else "lost in noise"
@@ -90,8 +90,9 @@ class Sensitivity(eqx.Module):
             table.append((row.parameter, row.average, slope, f"{row.step:.3g}", note))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-        doubt = "The runs have not settled, so these errors cannot be trusted."
-        return "\n".join(lines + [doubt] * (not self.settled))
+        if not self.settled:
+            lines.append("The runs have not settled, so these errors cannot be trusted.")
+        return lines
 
 
 def _rows(found: Sensitivity) -> Iterator[Slope]:

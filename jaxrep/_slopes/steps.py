@@ -229,8 +229,7 @@ class Watched(NamedTuple):
     @staticmethod
     def of(found: Sample, replicates: int) -> "Watched":
         """From a batch of runs of one length."""
-        counted = [name for name in found.values if "." in name and f"group_{name}" in found.values]
-        names, (runs, parts) = [*OVERALL, *BY_ROLE[:2], *counted], found.units.shape
+        names, (runs, parts) = [*OVERALL, *BY_ROLE[:2], *found.counted], found.units.shape
         values = jnp.concatenate([found.values[k].reshape(runs, -1) for k in names], -1)
         joined = jnp.concatenate([found.deviations[k].reshape(runs, parts, -1) for k in names], -1)
         independent = as_independent(joined.swapaxes(0, 1), found.units[0], replicates)

@@ -31,7 +31,9 @@ SHOWN = {
         losses=LOSSES,
         misfit=jnp.array(0.02),
         misfit_ratio=jnp.array(1.0),
-        blocks=5,
+        blocks=jnp.array(5),
+        settled=YES,
+        effective_samples=jnp.array(4.0),
     ),
 }
 each_result = pytest.mark.parametrize("result", SHOWN.values(), ids=lambda x: type(x).__name__)

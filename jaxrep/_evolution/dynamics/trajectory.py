@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import as_size, nan_unless, warn
-from ..._base.printing import as_call, by_fields, has_values
+from ..._base.printing import Printable
 from ..._base.types import ArrayLike, IntLike
 from ..._device.programs import is_traced
 from ..._norms.names import told_apart
@@ -20,7 +20,7 @@ MAX_STEPS = 20_000
 MANY_NORMS = 400
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Printable):
     """The result of `replicator` or `in_groups`. For a single time there is no axis of times.
 
     Attributes:
@@ -50,12 +50,10 @@ class Trajectory(eqx.Module):
             return told_apart(self._norms.names)
         return list(self._names or map(str, range(self.shares.shape[-1])))
 
-    def __repr__(self) -> str:
-        if not has_values(self):
-            return by_fields(self)
+    def _shown(self) -> dict[str, object]:
         shown = {"norms": self._norms, "times": self.times, "shares": self.shares}
         shown |= {"cooperation": self.cooperation, "cooperation_stderr": self.cooperation_stderr}
-        return as_call("Trajectory", shown | {"converged": bool(np.asarray(self.converged).all())})
+        return {**shown, "converged": bool(np.asarray(self.converged).all())}
 
 
 class Request(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._base.checks import nan_unless
 from ..._base.host import product
-from ..._base.printing import as_call
+from ..._base.printing import Printable
 from ..._base.types import ArrayLike, IntLike, RealLike
 from ..._device.backend import over_batch, portable_jit, standard_promotion
 from ..._device.programs import is_traced
@@ -165,7 +165,7 @@ MATRICES = 3 * _FEWER_DRAWS + 20
 _MOST_SLOW_PAIRS = 0.01
 
 
-class Fixation(eqx.Module):
+class Fixation(Printable):
     """The result of `fixation`. Standard errors come from the spread between ten blocks of time.
 
     Errors that rest on unsettled runs are widened to allow for their bias. They are infinite where
@@ -324,13 +324,10 @@ class Fixation(eqx.Module):
         report_inaccuracy(result)
         return dataclasses.replace(result, _norms=self.norms)
 
-    def __repr__(self) -> str:
-        shown = {"abundance": self.abundance, "abundance_stderr": self.abundance_stderr}
-        if is_traced(self) or not isinstance(self.settled, Array | np.ndarray):
-            return as_call("Fixation", {"norms": self.norms, **shown})
-        game = self._game._asdict()
-        fields = {"norms": self.norms, "n": self._plan.n, **game, **shown}
-        return as_call("Fixation", fields | {"settled": bool(np.all(self.settled))})
+    def _shown(self) -> dict[str, object]:
+        shown = {"norms": self.norms, "n": self._plan.n, **self._game._asdict()}
+        shown |= {"abundance": self.abundance, "abundance_stderr": self.abundance_stderr}
+        return shown | {"settled": bool(np.all(self.settled))}
 
 
 def _draws(plan: Plan) -> int:

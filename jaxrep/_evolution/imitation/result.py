@@ -3,19 +3,23 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from ..._base.checks import as_size, nan_unless
-from ..._base.host import for_each, summary
-from ..._base.printing import as_call, by_fields, has_values
+from ..._base.host import summary
+from ..._base.printing import Printable
 from ..._base.types import IntLike, Numbers
 from ..._device.backend import standard_promotion
-from ..._errors.settled import Errors, described, imitation_errors, with_default_burn_in
+from ..._errors.settled import (
+    Errors,
+    WithErrors,
+    errors_of_batch,
+    imitation_errors,
+)
 from ..._errors.totals import Blocks
 from ..._model.model import Model
 from ..._norms.names import told_apart
-from ..._norms.norm import Norm, batch_shape
+from ..._norms.norm import Norm, common_stack
 from ..._simulation.run import State, final_image, is_valid
 from .revision import Ledger, count_members
 
@@ -33,7 +37,7 @@ class ImitationState(eqx.Module):
     _ledger: Ledger | None = eqx.field(default=None, repr=False)
 
 
-class ImitationSeries(eqx.Module):
+class ImitationSeries(Printable):
     """One entry for each unit of time, burn-in included.
 
     Attributes:
@@ -52,7 +56,7 @@ class ImitationSeries(eqx.Module):
     @property
     def names(self) -> list[str]:
         """The norms' names."""
-        return _names(self.norms)
+        return told_apart(common_stack(self.norms).names)
 
     def averaged(self, units: IntLike) -> "ImitationSeries":
         """The means over stretches of so many entries, each at its last time, as for a figure.
@@ -69,11 +73,8 @@ class ImitationSeries(eqx.Module):
         times = self.times[..., size - 1 :: size]
         return ImitationSeries(times, means(self.shares), means(self.cooperation), self.norms)
 
-    def __repr__(self) -> str:
-        return by_fields(self)
 
-
-class Imitation(eqx.Module):
+class Imitation(WithErrors):
     """The result of `imitate`: averages over the times `burn_in + 1 .. time`, and their errors.
 
     Attributes:
@@ -93,7 +94,7 @@ class Imitation(eqx.Module):
     @property
     def names(self) -> list[str]:
         """The norms' names."""
-        return _names(self.model.norm)
+        return told_apart(common_stack(self.model.norm).names)
 
     @property
     def valid(self) -> Bool[Array, "*batch"]:
@@ -116,15 +117,6 @@ class Imitation(eqx.Module):
         return self._average("mean_goodness")
 
     @property
-    def stderr(self) -> dict[str, Array]:
-        """The standard errors of `abundance`, `cooperation` and `mean_goodness`, by name.
-
-        They allow for correlation in time. Trust them only where the run is `settled`. With no
-        `burn_in` given, they are infinite unless it settles within its first quarter.
-        """
-        return self._errors.stderr
-
-    @property
     def abundance_stderr(self) -> Float[Array, "*batch norms"]:
         """The same as `stderr["abundance"]`."""
         return self.stderr["abundance"]
@@ -133,14 +125,6 @@ class Imitation(eqx.Module):
     def cooperation_stderr(self) -> Float[Array, "*batch"]:
         """The same as `stderr["cooperation"]`."""
         return self.stderr["cooperation"]
-
-    @property
-    def settled(self) -> Bool[Array, "*batch"]:
-        """False if the most common norm changed too seldom, or the run drifts or is too short.
-
-        True is no proof: a run cannot see a state that it never reached.
-        """
-        return self._errors.settled
 
     @property
     def lead_changes(self) -> Float[Array, "*batch"]:
@@ -165,17 +149,12 @@ class Imitation(eqx.Module):
     @property
     def _errors(self) -> Errors:
         arguments = self._blocks, self.valid, self.model, self._mutation
-        if self._default_burn_in:
-            return for_each(with_default_burn_in, self.valid.shape, imitation_errors, *arguments)
-        return for_each(imitation_errors, self.valid.shape, *arguments)
+        return errors_of_batch(imitation_errors, self._default_burn_in, *arguments)
 
-    def __repr__(self) -> str:
-        fields = {"model": self.model, "time": self.state.opinions.time}
-        if not has_values(self):
-            return as_call("Imitation", fields)
-        errors = self._errors
-        fields |= {"abundance": self.abundance, "abundance_stderr": errors.stderr["abundance"]}
-        return as_call("Imitation", fields | described({"cooperation": self.cooperation}, errors))
+    def _shown(self) -> dict[str, object]:
+        shown = {"model": self.model, "time": self.state.opinions.time}
+        shown |= {"abundance": self.abundance, "abundance_stderr": self.abundance_stderr}
+        return {**shown, **self._with_errors(cooperation=self.cooperation)}
 
 
 @summary
@@ -189,12 +168,3 @@ def _average(blocks: Blocks, valid: Numbers, n: int, name: str) -> Numbers:
         "lead_changes": totals["lead changes"],
     }
     return nan_unless(valid, averages[name])
-
-
-def _names(norms: Norm) -> list[str]:
-    """Under `vmap`, every run of a batch carries a copy of the norms."""
-    while len(batch_shape(norms)) > 1:
-        if any((np.asarray(x) != np.asarray(x)[0]).any() for x in jax.tree.leaves(norms)):
-            raise ValueError("the runs of this batch have different norms, so take one for names")
-        norms = jax.tree.map(lambda leaf: leaf[0], norms)
-    return told_apart(norms.names)

@@ -3,13 +3,12 @@
 The method is that of Glynatsi, Hilbe and Murase, with the recipient's reputation added.
 """
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.checks import NotDescribed, nan_unless
-from ..._base.printing import by_fields
+from ..._base.printing import Printable
 from ..._base.types import RealLike
 from ..._device.backend import portable_jit
 from ..._model.game import check_game
@@ -24,7 +23,7 @@ from ...mechanisms import Independent, Institution, Punishment
 _ROUNDING = 16
 
 
-class BestResponse(eqx.Module):
+class BestResponse(Printable):
     """The result of `best_response`. Cases are `[recipient, self]`, with good at index 1.
 
     Attributes:
@@ -46,9 +45,6 @@ class BestResponse(eqx.Module):
     best_action: Int[Array, "*batch 2 2"]
     margin: Float[Array, "*batch"]
     is_stable: Bool[Array, "*batch"]
-
-    def __repr__(self) -> str:
-        return by_fields(self)
 
 
 def best_response(model: Model, *, benefit: RealLike, cost: RealLike = 1.0) -> BestResponse:

@@ -4,20 +4,18 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.checks import nan_unless, warn
-from ..._base.printing import Verbatim, as_call, has_values
+from ..._base.printing import Printable, Verbatim
 from ..._device.backend import portable_jit, standard_promotion
 from ..._device.programs import is_traced
 from ..._model.model import Model, group_count
 from ..._model.scope import listed, remembers_donor, sees_same_act
 from ..._norms.names import SECOND_ORDER_NORMS, Tables, name_of
-from ..._norms.norm import Norm, NormLike, NormsLike, batch_shape
+from ..._norms.norm import Norm, NormLike, NormsLike, common_stack
 from ...mechanisms import Institution
 from .invasion import Effect, as_mutants, gain_and_loss, residents_of
 
@@ -29,7 +27,7 @@ _MOST_NEUTRAL_SHOWN = 6
 _ACTION_RULES = np.array(list(itertools.product((False, True), repeat=4))).reshape(16, 2, 2)
 
 
-class StableRange(eqx.Module):
+class StableRange(Printable):
     """The ratios b/c, above 1, at which no mutant earns more. It unpacks as `(low, high)`.
 
     Attributes:
@@ -56,26 +54,20 @@ class StableRange(eqx.Module):
         """The names of the mutants, which must be concrete and the same throughout a batch."""
         if self.mutants is None:
             raise ValueError("this range was made without its mutants")
-        stack = self.mutants
-        while len(batch_shape(stack)) > 1:
-            leaves = map(np.asarray, jax.tree.leaves(stack))
-            if not is_traced(stack) and any((x != x[0]).any() for x in leaves):
-                raise ValueError("the mutants differ within this batch; read mutants[i].names")
-            stack = stack[0]
-        return stack.names
+        return common_stack(self.mutants).names
 
-    def __repr__(self) -> str:
-        fields = {name: value for name, value in vars(self).items() if name != "mutants"}
-        if has_values(self.mutants) and has_values(self.low) and self.low.ndim == 0:
+    def _shown(self) -> dict[str, object]:
+        fields = self._public_fields() | {"mutants": None}
+        if self.mutants is not None and self.low.ndim == 0:
             names = self.names
             for end in ("low_mutant", "high_mutant"):
-                if (place := int(fields[end])) >= 0:
+                if (place := int(getattr(self, end))) >= 0:
                     fields[end] = Verbatim(f"{place} ({names[place]})")
             neutral = [names[place] for place in np.flatnonzero(np.asarray(self.neutral))]
-            more = len(neutral) - _MOST_NEUTRAL_SHOWN
-            neutral[_MOST_NEUTRAL_SHOWN:] = [f"and {more:,} more"] * (more > 0)
+            if (more := len(neutral) - _MOST_NEUTRAL_SHOWN) > 0:
+                neutral[_MOST_NEUTRAL_SHOWN:] = [f"and {more:,} more"]
             fields["neutral"] = Verbatim(f"({', '.join(neutral)})")
-        return as_call("StableRange", fields)
+        return fields
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.low, self.high))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import NotDescribed, nan_unless
 from ..._base.host import summary
-from ..._base.printing import as_call, by_fields, has_values
+from ..._base.printing import Printable
 from ..._base.types import Numbers, RealLike
 from ..._device.backend import portable_jit, standard_promotion
 from ..._device.programs import is_traced
@@ -42,7 +42,7 @@ _MAX_UNKNOWNS = 2500
 _MAX_JUDGES = 1000
 
 
-class MeanField(eqx.Module):
+class MeanField(Printable):
     """The equilibrium of an infinite population. One norm makes one group.
 
     Attributes:
@@ -96,16 +96,8 @@ class MeanField(eqx.Module):
         )
         return nan_unless(valid, reduce(jnp.add, earned))
 
-    def __repr__(self) -> str:
-        if not all(
-            map(
-                has_values,
-                (self.shares, self.group_goodness, self.group_cooperation, self.converged),
-            )
-        ):
-            return by_fields(self)
-        averages = {"cooperation": self.cooperation, "mean_goodness": self.mean_goodness}
-        return as_call("MeanField", averages | {"converged": self.converged})
+    def _shown(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in ("cooperation", "mean_goodness", "converged")}
 
 
 @summary
