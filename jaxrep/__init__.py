@@ -1,10 +1,12 @@
 """Indirect reciprocity under noisy, private assessment, in JAX."""
 
 import importlib as _importlib
+import inspect as _inspect
 import typing as _typing
 
 from . import mechanisms
 from ._base.checks import AccuracyWarning, NotDescribed, UnsettledWarning
+from ._device.backend import standard_promotion as _standard_promotion
 from ._device.cache import cache_compiled_code
 from ._evolution.dynamics.in_groups import in_groups
 from ._evolution.dynamics.phase_portrait import PhasePortrait, phase_portrait
@@ -128,6 +130,12 @@ __all__ = [
     "sweep",
     "total_variation",
 ]
+
+# Every public function also works under JAX's strict modes of broadcasting and promotion.
+for _name in __all__:
+    if _inspect.isfunction(_function := globals()[_name]):
+        globals()[_name] = _standard_promotion(_function)
+        globals()[_name].__module__ = __name__
 
 
 def __getattr__(name: str) -> object:

@@ -12,8 +12,9 @@ from oracles import FALSE_ALARM
 from scipy import stats
 
 import jaxrep
+from jaxrep._engine.layout import Execution
 from jaxrep._simulation.simulate import play_run
-from jaxrep._simulation.start import as_start
+from jaxrep._simulation.start import RunSpec, as_start
 
 
 class PlainLoop:
@@ -317,7 +318,7 @@ def _simulated(model, keys, start, time):
     # This is what `simulate` calls. Its chunks of noise are far longer than these runs, and their
     # length never changes a result, so shorter ones save most of the time.
     def play(words):
-        return play_run(model, words, time, 0 * time, start, on_cpu=True, most_units=4)
+        return play_run(model, RunSpec(words, time, 0 * time, start), how=Execution(most_units=4))
 
     run = jaxrep.Run(model, *jax.lax.map(play, keys))
     averages = run.individual_goodness, run.histogram.agreement, run.cooperation

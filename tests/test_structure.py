@@ -48,8 +48,11 @@ def test_imports_point_down():
     for path in ROOT.glob("jaxrep/*/**/*.py"):
         own = path.relative_to(ROOT).parts[1]
         for parts in imports(path):
-            if parts[0] == "jaxrep" and parts[1] not in (own, "__version__"):
-                assert height[parts[1]] < height[own], f"{path} imports {parts[1]}"
+            if parts[0] != "jaxrep" or parts[1:2] == [own] or parts[1:] == ["__version__"]:
+                continue
+            # The public names come from every layer but the top two.
+            folder = parts[1] if parts[1:] and parts[1] in height else "_evolution"
+            assert height[folder] < height[own], f"{path} imports {parts}"
 
 
 def test_simulation_imports_no_theory():

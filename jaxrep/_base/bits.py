@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Int32, UInt32
 from .types import Numbers
 
 ALL_SET = np.uint32(0xFFFFFFFF)
-# More slices than this would take long to compile.
-MOST_SLICES = 32
+# More folds than this would take long to compile.
+MOST_FOLDS = 32
 _PLACES = np.arange(32, dtype=np.uint32)
 
 
@@ -48,7 +48,7 @@ def count_bits(words: Array, mask: Array | np.ndarray) -> Int32[Array, "..."]:
 
     whole = mask.shape[-1] // 32
     total = ones(32 * whole, None).sum(axis=-1, dtype=jnp.uint32)
-    if whole > MOST_SLICES:
+    if whole > MOST_FOLDS:
         total += ones(0, 32 * whole).reshape(*total.shape, whole, 32).sum((-2, -1), jnp.uint32)
     elif whole:
         folded = reduce(jnp.add, (ones(32 * i, 32 * i + 32) for i in range(whole)))

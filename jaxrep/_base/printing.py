@@ -40,7 +40,7 @@ def brief(value: object) -> str:
 
 
 def as_call(name: str, fields: Mapping[str, object]) -> str:
-    """`name(field=value, ...)`, without fields that are None. One called "" shows its value alone."""
+    """`name(field=value, ...)`, without fields that are None. One called "" shows no name."""
     shown = (f"{k}={brief(x)}".removeprefix("=") for k, x in fields.items() if x is not None)
     return f"{name}({', '.join(shown)})"
 

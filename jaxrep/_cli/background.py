@@ -1,6 +1,5 @@
 """Using the other cores while a command compiles. XLA releases Python's lock as it does so."""
 
-import importlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
@@ -34,9 +33,3 @@ class Background:
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         for lane in self._lanes:
             lane.shutdown(cancel_futures=failure is not None)
-
-
-def import_for_output() -> None:
-    """A job to start last: it holds Python's lock, so it should run while the rest compiles."""
-    for name in ("pandas", "jaxrep.plot", "matplotlib.backends.backend_agg", "matplotlib.figure"):
-        importlib.import_module(name)

@@ -15,19 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 import typer
 
-from .. import __version__
+from .. import (
+    Exact,
+    Grid,
+    Model,
+    Norm,
+    Run,
+    __version__,
+    equilibrium,
+    fixation,
+    mean_field,
+    simulate,
+)
 from .. import mechanisms as M
 from .._device.backend import default_device
-from .._evolution.fixation.fixation import fixation
-from .._model.model import Model
-from .._norms.norm import Norm
-from .._simulation.run import Run
-from .._simulation.simulate import simulate
-from .._theory.equilibrium import equilibrium
-from .._theory.mean_field.mean_field import mean_field
-from .._theory.solvers import Exact, Grid
-
-# Calls whose results are the same on every device, and what those are.
 
 # Enough for an accelerator to play them side by side.
 _RUNS, _TIME = 2048, 200
@@ -123,8 +124,6 @@ SOLVES = {
     "public mean field": Known(_public, 0.961511, 2e-5),
 }
 
-
-# `jaxrep check`.
 
 _SETTINGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXREP_XLA_HINTS", "JAX_DEFAULT_MATMUL_PRECISION")
 

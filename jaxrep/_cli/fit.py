@@ -1,27 +1,21 @@
 """`jaxrep fit`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
-from .._base.checks import NotDescribed
-from .._fitting.estimates import ANY_MODEL
-from .._fitting.fit_mixture import MAX_N, MixtureFit, class_table, fit_mixture
-from .._fitting.fit_model import ModelFit
-from .._fitting.rank_norms import rank_and_fit
-from .._fitting.simulated import Simulated
-from .._model.distribution import Distribution
-from .._model.tunable import checked_names, keyword, tunable
-from .._norms.names import SECOND_ORDER_NORMS
-from .._norms.norm import TABLES
-from .._readers.histogram import read_histogram
-from .options import DEFAULT_OUT, Length, Network, Norms, Opinions, Out, Rules
-from .output import make_folder, new_figure, save, settings_of, show
-from .parsing import norm_names, parameter_names
+import jaxrep
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .. import SECOND_ORDER_NORMS, Distribution, MixtureFit, ModelFit, NotDescribed, Simulated
+from .._fitting.estimates import ANY_MODEL
+from .._fitting.fit_mixture import MAX_N, class_table
+from .._fitting.rank_norms import rank_and_fit
+from .._model.tunable import checked_names, keyword, tunable
+from .._norms.norm import TABLES
+from .options import LengthFlags, ModelFlags, NetworkFlags, Norms, Opinions, Replicates
+from .output import Figure, Output, new_figure, new_table, settings_of, show
+from .parsing import norm_names, parameter_names
 
 _NORMS_SHOWN = 6
 
@@ -43,25 +37,22 @@ def fit(
     solver: Annotated[
         str, Option(help="theory, or simulated for any model. The flags below serve the second.")
     ] = "theory",
-    length: Length,
-    replicates: Annotated[int, Option(help="How many runs to average.")] = 1,
+    length: LengthFlags,
+    replicates: Replicates = 1,
     start: Opinions = "good",
-    network: Network,
-    rules: Rules,
-    out: Out = DEFAULT_OUT,
-) -> None:
+    network: NetworkFlags,
+    rules: ModelFlags,
+) -> Output:
     """Find the classes, norm and error rates behind a data file, starting from --e1 and --e2.
 
     The file holds goodness. For rates of cooperation by treatment, use jaxrep.fit_averages.
     """
-    import pandas as pd
-
     if solver not in ("theory", "simulated"):
         raise ValueError(f"--solver takes theory or simulated, got {solver!r}")
     runs = length.settings | {"replicates": replicates, "start": start}
-    if solver == "theory" and (length, replicates, start) != (Length(), 1, "good"):
+    if solver == "theory" and (length, replicates, start) != (LengthFlags(), 1, "good"):
         raise ValueError("the flags for a run's length, seed and start need --solver simulated")
-    data = read_histogram(
+    data = jaxrep.read_histogram(
         file, n=n, layout=layout, columns=columns, decimal=decimal, skip=skip, select=select
     )
     norms, n = norm_names(norm) or SECOND_ORDER_NORMS, len(data.p) - 1
@@ -71,17 +62,10 @@ def fit(
         raise ValueError("--free takes single numbers; to fit a table, use jaxrep.fit_model")
     simulated = None
     if solver == "simulated":
-        simulated = Simulated(
-            length.key,
-            time=length.time,
-            burn_in=length.left_out or length.burn_in,
-            replicates=replicates,
-            start=start,
-        )
-    make_folder(out)
+        simulated = Simulated(length.key, **length.times, replicates=replicates, start=start)  # pyright: ignore[reportArgumentType]
     print(f"n = {n}, samples = {data.samples:.0f}, mean goodness = {data.mean:.4f}")
 
-    classes = fit_mixture(data.binned(min(n, MAX_N)), components=components)
+    classes = jaxrep.fit_mixture(data.binned(min(n, MAX_N)), components=components)
     tables = {"fit-classes": class_table(classes)}
     print(f"\nClasses\n{classes}")
 
@@ -96,7 +80,7 @@ def fit(
     if len(tied) > 1:
         print(f"\nThe data cannot tell {', '.join(tied)} apart.")
     print(f"\n{'Estimates' if free else 'Error rates'} under {tied[0]}\n{best}")
-    tables["fit"] = pd.DataFrame(
+    tables["fit"] = new_table(
         {
             "norm": tied[0],
             "parameter": name,
@@ -111,17 +95,16 @@ def fit(
     if simulated is not None:
         settings |= {"solver": solver, **runs, "settled": bool(best.settled)}
     figure = _figure(file, data, {"classes": classes, tied[0]: best})
-    save(out, "fit", figure, tables, settings, last=["resolved"])
+    return Output(figure, tables, settings, last=["resolved"])
 
 
-def _figure(file: Path, data: Distribution, fits: dict[str, MixtureFit | ModelFit]) -> "Figure":
-    from .. import plot
+def _figure(file: Path, data: Distribution, fits: dict[str, MixtureFit | ModelFit]) -> Figure:
     from ..plot._axes import literal
 
     figure = new_figure(10, 6)
     figure.suptitle(literal(file.name.encode(errors="replace").decode()))
     axes = figure.subplots(2, 2, height_ratios=(2, 1))
     for (name, result), (top, bottom) in zip(fits.items(), axes.T, strict=True):
-        plot.fit(data, result, log=True, ax=top).set_title(name)
-        plot.residuals(data, result, ax=bottom)
+        jaxrep.plot.fit(data, result, log=True, ax=top).set_title(name)
+        jaxrep.plot.residuals(data, result, ax=bottom)
     return figure

@@ -3,50 +3,49 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from typer import Option
 
+import jaxrep
+
+from .. import Fixation, Norm, Trajectory
 from .._base.checks import as_size, check_range
-from .._evolution.dynamics.trajectory import MAX_STEPS, Request, Trajectory
-from .._evolution.fixation.fixation import fixation as simulate_fixation
-from .._evolution.fixation.result import Fixation
+from .._evolution.dynamics.trajectory import MAX_STEPS, TimesRequest
 from .._model.description import Json, describe
-from .._norms.norm import Norm
 from . import parsing
 from .options import (
     DEFAULT_OUT,
     TIMES_HELP,
-    Cluster,
+    ClusterFlags,
     FlagGroup,
     GameFlags,
-    Length,
+    LengthFlags,
     MaxSteps,
+    ModelFlags,
     Norms,
     Out,
-    Rules,
+    Selection,
     Size,
 )
 from .output import (
+    DataFrame,
+    Figure,
+    Output,
     advise,
-    as_table,
-    make_folder,
     new_figure,
+    new_table,
     own_advice,
-    save,
     settings_of,
+    shares_table,
     show,
-    show_course,
+    show_shares,
     with_errors,
     yes_or_no,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 # Among more norms than each of these, only the most abundant are shown: in the table of pairs,
 # and in the other tables.
@@ -80,7 +79,7 @@ class GroupFlags(FlagGroup):
             return
         check_range("mutation", self.mutation, 0, 1)
         check_range("--group-selection", self.group_selection, 0, np.inf)
-        Request.of(self.times, self.max_steps)
+        TimesRequest.of(self.times, self.max_steps)
 
     def follow(self, result: Fixation) -> Trajectory | None:
         if self.mutation is None:
@@ -105,36 +104,27 @@ def fixation(
         int | None, Option(help="In place of --norm, all 36 norms of order 2 or 2,080 of order 3.")
     ] = None,
     n: Size = 50,
-    rules: Rules,
+    rules: ModelFlags,
     game: GameFlags,
-    selection: Annotated[float, Option(help="The strength of selection.")] = 1.0,
-    length: Length,
+    selection: Selection = 1.0,
+    length: LengthFlags,
     groups: GroupFlags,
     full_tables: Annotated[
         bool, Option(help=f"Write every row, even for over {_MOST_WRITTEN_IN_FULL} norms.")
     ] = False,
-    cluster: Cluster,
+    cluster: ClusterFlags,
     out: Out = DEFAULT_OUT,
-) -> None:
+) -> Output | None:
     """Simulate the evolution of some norms: by default L1, ALLC and ALLD. It can be resumed."""
-    import pandas as pd
-
     cluster.join()
     names = _names(norm, all_norms)
     model, key = rules.model(names[0], n=n), length.key
     groups.check()
     # Each set of simulations has a store of its own, so other settings can use the same --out.
-    identity = [
-        describe(model),
-        names,
-        length.settings,
-        str(jnp.result_type(float)),
-        _FIRST_STREAM,
-    ]
+    identity = [describe(model), names, length.settings, str(jnp.result_type(float)), _FIRST_STREAM]
     store = out / f"fixation-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]}"
-    make_folder(out)
     with own_advice():
-        result = simulate_fixation(
+        result = jaxrep.fixation(
             model,
             names,
             key,
@@ -146,27 +136,29 @@ def fixation(
             out=store,
         )
     if jax.process_index() > 0:
-        return
+        return None
 
     abundances = {"norm": names, "abundance": result.abundance, "stderr": result.abundance_stderr}
     alone = {"cooperation": result.cooperation, "cooperation stderr": result.cooperation_stderr}
     columns = {name: np.asarray(values) for name, values in (abundances | alone).items()}
-    tables = {"fixation-abundance": pd.DataFrame(columns)}
+    tables = {"fixation-abundance": new_table(columns)}
     print(f"n = {n}, benefit = {game.benefit}, cost = {game.cost}, selection = {selection}")
     _show(result, tables["fixation-abundance"], n)
     in_full = full_tables or len(names) <= _MOST_WRITTEN_IN_FULL
     if in_full:
         tables = {"fixation": _pairs(result, names, np.arange(len(names))), **tables}
-    if (course := groups.follow(result)) is not None:
-        show_course("Shares in a population of groups", course)
-        tables["fixation-groups"] = _course_table(course, in_full).assign(**groups.settings)
+    if (in_groups := groups.follow(result)) is not None:
+        show_shares("Shares in a population of groups", in_groups)
+        tables["fixation-groups"] = _groups_table(in_groups, in_full).assign(**groups.settings)
 
     settings = settings_of(model) | vars(game) | {"selection": selection} | length.settings
     last = ("log_probability", "settled", *alone)
-    save(out, "fixation", _figure(result, names, course), tables, settings, last=last)
+    notes = [f"The simulations are kept in {store}, which can be deleted."]
     if not in_full:
-        print("The table of all pairs is left out; the same command with --full-tables writes it.")
-    print(f"The simulations are kept in {store}, which can be deleted.")
+        notes.append(
+            "The table of all pairs is left out; the same command with --full-tables writes it."
+        )
+    return Output(_figure(result, names, in_groups), tables, settings, last, notes)
 
 
 def _names(listed: list[str] | None, order: int | None) -> list[str]:
@@ -177,9 +169,7 @@ def _names(listed: list[str] | None, order: int | None) -> list[str]:
     return Norm.all(as_size("--all-norms", order, 2, 3)).names
 
 
-def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> "DataFrame":
-    import pandas as pd
-
+def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> DataFrame:
     resident, mutant = (among[x] for x in np.nonzero(~np.eye(len(among), dtype=bool)))
     columns = {
         "probability": result.probability,
@@ -189,20 +179,20 @@ def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> "DataFrame"
     }
     parties = {"resident": np.array(names)[resident], "mutant": np.array(names)[mutant]}
     numbers = {name: np.asarray(table)[resident, mutant] for name, table in columns.items()}
-    return pd.DataFrame(parties | numbers)
+    return new_table(parties | numbers)
 
 
-def _course_table(course: Trajectory, in_full: bool) -> "DataFrame":
+def _groups_table(in_groups: Trajectory, in_full: bool) -> DataFrame:
     """Unless `in_full`, all the norms at the last time, but only the leading ones before that."""
     from ..plot._evolution import leading
 
-    wanted = np.full(course.shares.shape, in_full)
-    wanted[-1] = wanted[:, leading(np.asarray(course.shares), _MOST_SHOWN)] = True
+    wanted = np.full(in_groups.shares.shape, in_full)
+    wanted[-1] = wanted[:, leading(np.asarray(in_groups.shares), _MOST_SHOWN)] = True
     # In the other tables, and so here too, `time` is the length of the simulations.
-    return as_table(course).loc[wanted.ravel()].rename(columns={"time": "group_time"})
+    return shares_table(in_groups).loc[wanted.ravel()].rename(columns={"time": "group_time"})
 
 
-def _show(result: Fixation, abundances: "DataFrame", n: int) -> None:
+def _show(result: Fixation, abundances: DataFrame, n: int) -> None:
     names, ranked = abundances["norm"].tolist(), np.argsort(-np.asarray(result.abundance))
     few = len(names) <= _MOST_IN_PAIRS
     pairs = _pairs(result, names, np.arange(len(names)) if few else ranked[:_LEADERS_IN_PAIRS])
@@ -227,14 +217,12 @@ def _show(result: Fixation, abundances: "DataFrame", n: int) -> None:
         )
 
 
-def _figure(result: Fixation, names: list[str], course: Trajectory | None) -> "Figure":
-    from .. import plot
-
+def _figure(result: Fixation, names: list[str], in_groups: Trajectory | None) -> Figure:
     few = len(names) <= _MOST_SHOWN
-    widths = [max(4.5, 0.6 * len(names)) if few else 6.5, *([] if course is None else [7.5])]
+    widths = [max(4.5, 0.6 * len(names)) if few else 6.5, *([] if in_groups is None else [7.5])]
     figure = new_figure(sum(widths), 3.5 if few else 4.5)
     axes = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
-    plot.abundances(result, names=names, most=_MOST_SHOWN, ax=axes[0])
-    if course is not None:
-        plot.shares(course, names=names, ax=axes[1])
+    jaxrep.plot.abundances(result, names=names, most=_MOST_SHOWN, ax=axes[0])
+    if in_groups is not None:
+        jaxrep.plot.shares(in_groups, names=names, ax=axes[1])
     return figure

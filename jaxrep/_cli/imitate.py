@@ -1,36 +1,42 @@
 """`jaxrep imitate`."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated
 
 import jax
 import numpy as np
+from tqdm import tqdm
 from typer import Option
 
+import jaxrep
+
+from .. import Imitation, Model
 from .._base.checks import as_size, warn
 from .._errors.standard_errors import error_of_mean
 from .._evolution.imitation.imitate import check_population
-from .._evolution.imitation.imitate import imitate as simulate_imitation
-from .._evolution.imitation.result import Imitation
 from .._evolution.imitation.revision import as_mutation
 from .._model.distribution import named_start
 from .._model.game import as_game
-from .._model.model import Model
-from .._runner.runner import run
-from .._runner.work import Group, Work
-from .._runner.workers import default_memory, raise_if_abandoned
+from .._runner.workers import default_memory, in_parallel, worker_count
 from .._simulation.arguments import as_times, working_bytes
-from .._storage.store import Arrays
-from .background import Background, import_for_output
-from .options import DEFAULT_OUT, GameFlags, Length, Norms, Opinions, Out, PopulationFlags, Rules
+from .background import Background
+from .options import (
+    GameFlags,
+    LengthFlags,
+    ModelFlags,
+    Norms,
+    Opinions,
+    PopulationFlags,
+    Selection,
+)
 from .output import (
+    Output,
     advise,
-    make_folder,
+    import_for_output,
     new_figure,
+    new_table,
     own_advice,
-    save,
     settings_of,
     show,
     with_errors,
@@ -49,18 +55,17 @@ def imitate(
     *,
     norm: Norms = None,
     population: PopulationFlags,
-    rules: Rules,
+    rules: ModelFlags,
     game: GameFlags,
-    selection: Annotated[float, Option(help="The strength of selection.")] = 1.0,
+    selection: Selection = 1.0,
     mutation: Annotated[
         str, Option(help="The chance of a mutation in a unit, or a matrix such as 0,0.1/0.2,0.")
     ] = "0.05",
     start: Opinions = "good",
     rounds: Annotated[int, Option(help="The units of time between two revisions.")] = 1,
     replicates: Annotated[int, Option(help="The number of independent runs.")] = 1,
-    length: Length,
-    out: Out = DEFAULT_OUT,
-) -> None:
+    length: LengthFlags,
+) -> Output:
     """Simulate norms that spread by imitation: by default L1, ALLC and ALLD at n = 50."""
     names = norm_names(norm) or ["L1", "ALLC", "ALLD"]
     model, chances = _model(names, population, rules), _mutation(mutation)
@@ -71,17 +76,20 @@ def imitate(
     named_start(start)
     as_size("replicates", replicates, 1, _MOST_REPLICATES)
     key = length.key
-    make_folder(out)
 
     options = {"selection": selection, "mutation": chances, "start": start, **vars(game)}
     options |= {"rounds": rounds, "start_norms": None if population.counts else "random"}
 
     def replicate(number: int, **lengths: int) -> Imitation:
         own_key = jax.random.fold_in(key, number) if number else key
-        return simulate_imitation(model, own_key, **options, **lengths)  # pyright: ignore[reportArgumentType]
+        return jaxrep.imitate(model, own_key, **options, **lengths)  # pyright: ignore[reportArgumentType]
 
-    whole = partial(replicate, time=length.time, burn_in=length.left_out)
-    work = _Replicates(whole, replicates, model, length.time)
+    def summarised(number: int) -> tuple[np.ndarray, ...]:
+        """Each norm's abundance and then cooperation, their errors, and whether the run settled."""
+        result = replicate(number, time=length.time, burn_in=length.left_out)
+        errors = np.append(result.abundance_stderr, result.cooperation_stderr)
+        return np.append(result.abundance, result.cooperation), errors, np.asarray(result.settled)
+
     span = min(length.time, _UNITS_DRAWN_EACH * int(model.n))
     drawn = partial(replicate, 0, time=span, series=True)
     with own_advice(), Background() as background:
@@ -89,29 +97,28 @@ def imitate(
         if span * model.n**2 <= _MOST_UPDATES_IN_BACKGROUND:
             drawn = background.start(drawn).result
         background.start(import_for_output)
-        run(work, None, default_memory(), progress=True)
-    import pandas as pd
-
-    from .. import plot
-
-    values, errors, settled = work.values, work.errors, work.settled
+        workers = worker_count(working_bytes(model), default_memory())
+        with in_parallel(summarised, range(replicates), workers) as results:
+            runs = list(tqdm(results, desc="imitate", total=replicates, unit="run"))
+    values, errors, settled = map(np.array, zip(*runs, strict=True))
+    values, errors = values.astype(float), errors.astype(float)
 
     # A row for each norm's abundance, then one for cooperation.
     rows = {"quantity": ["abundance"] * len(names) + ["cooperation"], "norm": [*names, ""]}
     stderr = error_of_mean(values.T, errors.T, settled)
-    summary = pd.DataFrame(rows | {"value": values.mean(axis=0), "stderr": stderr})
-    each = {"replicate": work.ids.repeat(len(summary))}
+    summary = new_table(rows | {"value": values.mean(axis=0), "stderr": stderr})
+    each = {"replicate": np.arange(replicates).repeat(len(summary))}
     each |= {name: column * replicates for name, column in rows.items()}
     each |= {"value": values.ravel(), "stderr": errors.ravel()}
     tables = {
         "imitate": summary.assign(settled=settled.all()),
-        "imitate-replicates": pd.DataFrame(each | {"settled": settled.repeat(len(summary))}),
+        "imitate-replicates": new_table(each | {"settled": settled.repeat(len(summary))}),
     }
 
     *abundances, cooperation = with_errors(summary["value"], summary["stderr"])
     title = f"Imitation at n = {model.n}, time {length.left_out + 1} to {length.time}"
     title += f", mean of {replicates:,} runs" if replicates > 1 else ""
-    show(title, pd.DataFrame({"norm": names, "abundance": abundances}), most=_ROWS_SHOWN)
+    show(title, new_table({"norm": names, "abundance": abundances}), most=_ROWS_SHOWN)
     print(f"Cooperation is {cooperation}. Errors are one standard error.")
     if length.should_settle:
         _warn_if_unsettled(settled)
@@ -119,14 +126,14 @@ def imitate(
     figure = new_figure(7, 3.5)
     first = drawn().series
     assert first is not None
-    plot.shares(first.averaged(max(span // _POINTS_DRAWN, 1)), ax=figure.subplots())
+    jaxrep.plot.shares(first.averaged(max(span // _POINTS_DRAWN, 1)), ax=figure.subplots())
     settings = settings_of(model) | vars(game) | {"selection": selection, "mutation": mutation}
     settings |= {"start": start, "counts": population.counts or "random", "replicates": replicates}
     settings |= length.settings | ({"rounds": rounds} if rounds > 1 else {})
-    save(out, "imitate", figure, tables, settings, last=["rounds"])
+    return Output(figure, tables, settings, last=["rounds"])
 
 
-def _model(names: list[str], population: PopulationFlags, rules: Rules) -> Model:
+def _model(names: list[str], population: PopulationFlags, rules: ModelFlags) -> Model:
     if all(x is None for x in (population.n, population.counts, population.graph, population.tags)):
         population = dataclasses.replace(population, n=_USUAL_N)
     arguments = population.arguments()
@@ -148,33 +155,3 @@ def _warn_if_unsettled(settled: np.ndarray) -> None:
             f"{(~settled).sum():,} of {len(settled):,} runs have not settled; the means and their "
             "errors hold for this start and these times, and the long run may differ"
         )
-
-
-class _Replicates(Work):
-    title, unit = "imitate", "run"
-
-    def __init__(
-        self, play: Callable[[int], Imitation], count: int, model: Model, time: int
-    ) -> None:
-        self.play, self.ids = play, np.arange(count)
-        self.group = Group(self.ids, model.n**2 * time, working_bytes(model))
-        # `[replicate, quantity]`: each norm's abundance, then cooperation.
-        self.values, self.errors = np.zeros((2, count, len(model.norm) + 1))
-        self.settled = np.zeros(count, bool)
-
-    def groups(self) -> Sequence[Group]:
-        return [self.group]
-
-    def compute(self, items: np.ndarray, size: int) -> Arrays:
-        rows = []
-        for item in items:
-            raise_if_abandoned()
-            result = self.play(int(item))
-            values, stderr = np.append(result.abundance, result.cooperation), result.stderr
-            errors = np.append(stderr["abundance"], stderr["cooperation"])
-            rows.append({"values": values, "errors": errors, "settled": result.settled})
-        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
-
-    def record(self, items: np.ndarray, values: Arrays) -> None:
-        for name, array in values.items():
-            getattr(self, name)[items] = array

@@ -6,11 +6,12 @@ import numpy as np
 from tqdm import tqdm
 from typer import Option
 
-from .._evolution.invasion.invasion import invasion_fitness
-from .._evolution.invasion.stable_range import default_mutants, stable_range
-from .._norms.names import SECOND_ORDER_NORMS
-from .options import DEFAULT_OUT, PAPERS_N, GameFlags, Norms, Out, Rules
-from .output import make_folder, new_figure, save, settings_of, show
+import jaxrep
+
+from .. import SECOND_ORDER_NORMS, invasion_fitness, stable_range
+from .._evolution.invasion.stable_range import default_mutants
+from .options import PAPERS_N, GameFlags, ModelFlags, Norms
+from .output import Output, new_figure, new_table, settings_of, show
 from .parsing import norm_names
 
 _MOST_NEUTRAL_SHOWN = 6
@@ -21,15 +22,10 @@ def invasion(
     norm: Norms = None,
     mutant: Annotated[list[str] | None, Option(help="By default all that theory covers.")] = None,
     n: Annotated[int, Option(help="The population, for third-order residents.")] = PAPERS_N,
-    rules: Rules,
+    rules: ModelFlags,
     game: GameFlags,
-    out: Out = DEFAULT_OUT,
-) -> None:
+) -> Output:
     """Test residents, by default the 16 second-order norms, against rare mutants."""
-    import pandas as pd
-
-    from .. import plot
-
     residents, payoffs = norm_names(norm or SECOND_ORDER_NORMS), vars(game)
     shared = rules.model(residents[0], n=n)
     models = {name: shared.replace(norm=name) for name in residents}
@@ -40,13 +36,13 @@ def invasion(
     mutants_of = defaults if differ else dict.fromkeys(models, common)
     # Refuses a bad game or mutant before the bar appears.
     invasion_fitness(shared, mutants_of[residents[0]], **payoffs)
-    make_folder(out)
 
     ranges, pairs = [], []
     for name, model in tqdm(models.items(), desc="invasion", unit="norm"):
         mutants = mutants_of[name]
         fitness = np.asarray(invasion_fitness(model, mutants, **payoffs))
-        pairs.append(pd.DataFrame({"resident": name, "mutant": mutants, "advantage": fitness}))
+        for other, advantage in zip(mutants, fitness, strict=True):
+            pairs.append({"resident": name, "mutant": other, "advantage": advantage})
         stable, others = stable_range(model, mutants), np.array(mutants) != name
         ranges.append(
             {
@@ -58,7 +54,7 @@ def invasion(
                 "neutral": " ".join(np.array(mutants)[np.asarray(stable.neutral) & others]) or None,
             }
         )
-    tables = {"invasion": pd.concat(pairs), "invasion-ranges": pd.DataFrame(ranges)}
+    tables = {"invasion": new_table(pairs), "invasion-ranges": new_table(ranges)}
     brief = tables["invasion-ranges"].assign(neutral=[_shortened(x["neutral"]) for x in ranges])
     errors = f"e1 = {rules.parameters['e1']}, e2 = {rules.parameters['e2']}"
     show(f"{errors}; invaders are counted at b = {game.benefit}, c = {game.cost}", brief)
@@ -66,11 +62,13 @@ def invasion(
     figure = new_figure(12, 5.5)
     left, right = figure.subplots(1, 2, width_ratios=(6, 5))
     tabled = residents[:1] if differ else list(models)
-    plot.invasion_table(shared, residents=tabled, mutants=mutants_of[tabled[0]], ax=left, **payoffs)
+    jaxrep.plot.invasion_table(
+        shared, residents=tabled, mutants=mutants_of[tabled[0]], ax=left, **payoffs
+    )
     drawn = [row["resident"] for row in ranges if row["stable b/c"] == "some"] or residents[:1]
     for name in tqdm(drawn, desc="stable regions", unit="norm"):
-        plot.stable_region(models[name], mutants_of[name], ax=right)
-    save(out, "invasion", figure, tables, settings_of(shared) | payoffs)
+        jaxrep.plot.stable_region(models[name], mutants_of[name], ax=right)
+    return Output(figure, tables, settings_of(shared) | payoffs)
 
 
 def _shortened(names: str | None) -> str:

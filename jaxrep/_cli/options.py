@@ -12,23 +12,20 @@ import jax
 from jaxtyping import Array
 from typer import Context, Option
 
+from .. import Model, cache_compiled_code, read_graph
 from .._base.checks import as_size
-from .._device.cache import cache_compiled_code
 from .._model.description import built_in_mechanisms
 from .._model.graph import Graph
-from .._model.model import Argument, Model
-from .._readers.network import read_graph
+from .._model.model import Argument
 from .._step.parameters import declared
 from . import parsing
-from .output import check_folder
-
-# Groups of flags that several commands share. A command takes a group as one argument.
+from .output import Output, check_folder, save
 
 _CACHE = Annotated[bool, Option(help="Keep compiled code in your cache folder, for next time.")]
 
 
 class FlagGroup:
-    """A dataclass whose fields are flags, annotated as typer wants."""
+    """A dataclass of flags, annotated as typer wants. A command takes it as one argument."""
 
     @classmethod
     def flags(cls) -> list[inspect.Parameter]:
@@ -41,10 +38,11 @@ def new_flag(name: str, annotation: object, default: object) -> inspect.Paramete
     return inspect.Parameter(name, kind, default=default, annotation=annotation)
 
 
-def with_flags(command: Callable[..., None], **defaults: object) -> Callable[..., None]:
+def with_flags(command: Callable[..., Output | None], **defaults: object) -> Callable[..., None]:
     """The command as typer must see it: with each group's flags in the group's place.
 
-    An argument called `typed` gets the names of the flags that the user gave.
+    It gains `--out` and `--cache`, and what it returns is saved. An argument called `typed` gets
+    the names of the flags that the user gave.
     """
     flags: list[inspect.Parameter] = []
     groups: dict[str, type[FlagGroup]] = {}
@@ -56,22 +54,27 @@ def with_flags(command: Callable[..., None], **defaults: object) -> Callable[...
         elif name != "typed":
             flags.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
     flags = [flag.replace(default=defaults.get(flag.name, flag.default)) for flag in flags]
+    if "out" not in parameters:
+        flags.append(new_flag("out", Out, DEFAULT_OUT))
     flags.append(new_flag("cache", _CACHE, True))
     flags.append(new_flag("context", Context, inspect.Parameter.empty))
 
     @functools.wraps(command)
-    def flat(cache: bool, **values: object) -> None:
+    def flat(out: Path, cache: bool, **values: object) -> None:
         source = cast(Context, values.pop("context")).get_parameter_source
         if "typed" in parameters:
             defaulted = {name for name in values if (x := source(name)) and x.name == "DEFAULT"}
             values["typed"] = frozenset(values.keys() - defaulted)
-        paths = {name: value for name, value in values.items() if isinstance(value, Path)}
-        check_folder(paths.pop("out"), command.__name__, paths.values())
+        check_folder(out, command.__name__, [x for x in values.values() if isinstance(x, Path)])
         if cache:
             cache_compiled_code()
         for name, group in groups.items():
             values[name] = group(**{flag.name: values.pop(flag.name) for flag in group.flags()})
-        command(**values)
+        if "out" in parameters:
+            values["out"] = out
+        # Of several processes, only the first has anything to save.
+        if (output := command(**values)) is not None:
+            save(out, command.__name__, output)
 
     vars(flat)["__signature__"] = inspect.Signature(flags)
     flat.__annotations__ = {flag.name: flag.annotation for flag in flags}
@@ -82,6 +85,8 @@ Norms = Annotated[
     list[str] | None,
     Option("--norm", help="SJ, SS, SH, SC, L1..L8, L6-IS, ALLC, ALLD, or letters such as GGBG."),
 ]
+Selection = Annotated[float, Option(help="The strength of selection.")]
+Replicates = Annotated[int, Option(help="How many runs to average.")]
 Size = Annotated[int, Option("--n", help="The number of individuals.")]
 Out = Annotated[Path, Option(help="The folder for tables and figures.")]
 Opinions = Annotated[str, Option(help="The first opinions: good, bad or random.")]
@@ -92,7 +97,7 @@ DEFAULT_OUT = Path("jaxrep-results")
 PAPERS_N = 500
 
 
-class Rules(FlagGroup):
+class ModelFlags(FlagGroup):
     """A flag for each parameter that `Model` declares, and `--with` for mechanisms."""
 
     def __init__(self, with_: list[str] | None, **parameters: float | bool | str | None) -> None:
@@ -103,16 +108,13 @@ class Rules(FlagGroup):
         flags = []
         for name, declaration in declared(Model).items():
             default = inspect.signature(Model.__init__).parameters[name].default
-            kind = (
-                type(default) if declaration.static else float | None if default is None else float
-            )
+            number = float | None if default is None else float
+            kind = type(default) if declaration.static else number
             flags.append(new_flag(name, Annotated[kind, Option(help=declaration.help)], default))
         listed = (parsing.usage(*each) for each in sorted(built_in_mechanisms().items()))
         help = f"Mechanisms: {'; '.join(listed)}. NAME.PARAMETER=VALUE sets one parameter."
-        return [
-            *flags,
-            new_flag("with_", Annotated[list[str] | None, Option("--with", help=help)], None),
-        ]
+        with_ = new_flag("with_", Annotated[list[str] | None, Option("--with", help=help)], None)
+        return [*flags, with_]
 
     def model(self, norm: str | Sequence[str], **population: Argument) -> Model:
         mechanisms = parsing.mechanisms(self.mechanisms)
@@ -120,7 +122,7 @@ class Rules(FlagGroup):
 
 
 @dataclass(frozen=True)
-class Network(FlagGroup):
+class NetworkFlags(FlagGroup):
     graph: Annotated[Path | None, Option(help="A file that holds a network.")] = None
     graph_layout: Annotated[str | None, Option(help="edges or matrix.")] = None
     graph_directed: Annotated[str | None, Option(help="true or false: do edges go one way?")] = None
@@ -149,7 +151,7 @@ class Network(FlagGroup):
 
 
 @dataclass(frozen=True)
-class PopulationFlags(Network):
+class PopulationFlags(NetworkFlags):
     n: Annotated[
         int | None, Option(help="The number of individuals. [default: 500, or as implied]")
     ] = None
@@ -171,9 +173,16 @@ class PopulationFlags(Network):
             n = PAPERS_N if tags is None else len(tags)
         return {"n": n, "counts": sizes, "graph": graph, "tags": tags}
 
+    def models(self, names: list[str], rules: ModelFlags) -> dict[str, Model]:
+        """With counts, the mixture of the norms; and otherwise a model for each, by its name."""
+        if self.counts is not None:
+            return {"+".join(names): rules.model(names, **self.arguments())}
+        first = rules.model(names[0], **self.arguments())
+        return {name: first.replace(norm=name) for name in names}
+
 
 @dataclass(frozen=True)
-class Length(FlagGroup):
+class LengthFlags(FlagGroup):
     time: Annotated[int, Option(help="The length of a run, in units of n steps.")] = 1100
     burn_in: Annotated[
         int | None,
@@ -184,6 +193,11 @@ class Length(FlagGroup):
     @property
     def left_out(self) -> int:
         return max(self.time, 0) // 11 if self.burn_in is None else self.burn_in
+
+    @property
+    def times(self) -> dict[str, int | None]:
+        """For the library. A run too short for a default burn-in has none, not one of 0."""
+        return {"time": self.time, "burn_in": self.left_out or self.burn_in}
 
     @property
     def should_settle(self) -> bool:
@@ -207,7 +221,7 @@ class GameFlags(FlagGroup):
 
 
 @dataclass(frozen=True)
-class Cluster(FlagGroup):
+class ClusterFlags(FlagGroup):
     distributed: Annotated[bool, Option(help="Join a Slurm, MPI or TPU job's processes.")] = False
 
     def join(self) -> None:

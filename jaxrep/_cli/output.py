@@ -2,27 +2,32 @@
 
 import contextlib
 import csv
+import errno
+import importlib
 import io
 import json
+import os
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._base.checks import UnsettledWarning, warn
+from .. import Model, Trajectory, UnsettledWarning
+from .._base.checks import warn
 from .._base.printing import with_error
 from .._base.types import ArrayLike
-from .._evolution.dynamics.trajectory import Trajectory
 from .._model.description import Json, describe
-from .._model.model import Model
 from .._norms.norm import TABLES
 from .._storage.atomic import write_atomically
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from pandas import DataFrame
+    from matplotlib.figure import Figure as Figure
+    from pandas import DataFrame as DataFrame
+else:
+    # They are slow to import, so a command does that while it compiles.
+    Figure = DataFrame = object
 
 FORMAT_VERSION = 2
 # A spreadsheet takes text that begins with one of these for a formula.
@@ -39,8 +44,38 @@ _FURTHER_TABLES = {
 _SOFTWARE = "jaxrep"
 
 
+class Output(NamedTuple):
+    """What a command returns, to be saved."""
+
+    figure: Figure
+    # By the stem of each one's file.
+    tables: Mapping[str, DataFrame]
+    # Every table gains these as columns.
+    settings: Mapping[str, object]
+    # These columns go at the end, so that those of format version 1 keep their places.
+    last: Collection[str] = ()
+    notes: Sequence[str] = ()
+
+
+def import_for_output() -> None:
+    """A job to start last: it holds Python's lock, so it should run while the rest compiles."""
+    for name in ("pandas", "jaxrep.plot", "matplotlib.backends.backend_agg", "matplotlib.figure"):
+        importlib.import_module(name)
+
+
+def new_table(rows_or_columns: Mapping | Iterable[Mapping]) -> DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(rows_or_columns)
+
+
 def check_folder(out: Path, name: str, inputs: Collection[Path]) -> None:
-    """Called before the command `name` begins, so that no result lands on a user's file."""
+    """Called before the command `name` begins, so that it wastes no work and no user's file."""
+    nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise ValueError(f"--out must be a folder, but {nearest} is a file")
+    if not os.access(nearest, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(out))
     for path in (*_table_paths(out, name), out / f"{name}.png"):
         for source in inputs:
             if path.exists() and source.exists() and path.samefile(source):
@@ -82,13 +117,6 @@ def _check_replaceable(out: Path, name: str, paths: Collection[Path]) -> None:
             )
 
 
-def make_folder(out: Path) -> None:
-    """Called before the work, so that a bad folder wastes none."""
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"--out must be a folder, but {out} is a file")
-    out.mkdir(parents=True, exist_ok=True)
-
-
 def settings_of(model: Model) -> dict[str, Json]:
     return {
         name: json.dumps(value) if isinstance(value, list) else value
@@ -97,7 +125,7 @@ def settings_of(model: Model) -> dict[str, Json]:
     }
 
 
-def show(title: str, table: "DataFrame", digits: int = 4, most: int | None = None) -> None:
+def show(title: str, table: DataFrame, digits: int = 4, most: int | None = None) -> None:
     def number(value: float) -> str:
         is_tiny = 0 < abs(value) < 10 ** (1 - digits)
         return f"{value:.1e}" if is_tiny else f"{value:.{digits}f}"
@@ -122,25 +150,19 @@ def as_text(label: int | str) -> int | str:
     return f"'{label}" if isinstance(label, str) and label.startswith(_FORMULA_STARTS) else label
 
 
-def new_figure(width: float, height: float) -> "Figure":
+def new_figure(width: float, height: float) -> Figure:
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def save(
-    out: Path,
-    name: str,
-    figure: "Figure",
-    tables: Mapping[str, "DataFrame"],
-    settings: Mapping[str, object],
-    last: Collection[str] = (),
-) -> None:
-    """Write `name.png`, and each table as CSV with the settings as further columns.
+def save(out: Path, name: str, output: Output) -> None:
+    """Write `name.png`, and each table as CSV.
 
     Any other table that an earlier run of the command left is removed, so that two runs are never
-    mixed. The columns `last` go at the end, so that those of format version 1 keep their places.
+    mixed.
     """
+    figure, tables, settings, last, notes = output
     extra = {**settings, "format_version": FORMAT_VERSION}
     files: dict[Path, bytes] = {}
     for stem, table in tables.items():
@@ -151,12 +173,15 @@ def save(
     figure.savefig(picture, format="png", dpi=130, metadata={"Software": _SOFTWARE})
     files[out / f"{name}.png"] = picture.getvalue()
     _check_replaceable(out, name, files)
+    out.mkdir(parents=True, exist_ok=True)
     for path, content in files.items():
         write_atomically(path, content)
     for path in _table_paths(out, name):
         if path not in files and _is_our_table(path):
             path.unlink()
     print(f"\nWrote {', '.join(f'{stem}.csv' for stem in tables)} and {name}.png in {out}")
+    for note in notes:
+        print(note)
 
 
 # Shares through time, as tables for the disk and the screen.
@@ -164,9 +189,8 @@ def save(
 _TIMES_SHOWN, _NORMS_SHOWN = 6, 4
 
 
-def as_table(result: Trajectory) -> "DataFrame":
+def shares_table(result: Trajectory) -> DataFrame:
     """A row for each time and norm."""
-    import pandas as pd
 
     def for_each_norm(values: object) -> np.ndarray | None:
         return None if values is None else np.repeat(np.asarray(values), len(names))
@@ -181,13 +205,11 @@ def as_table(result: Trajectory) -> "DataFrame":
         "cooperation stderr": for_each_norm(result.cooperation_stderr),
         "converged": for_each_norm(result.converged),
     }
-    return pd.DataFrame({name: values for name, values in columns.items() if values is not None})
+    return new_table({name: values for name, values in columns.items() if values is not None})
 
 
-def show_course(title: str, result: Trajectory) -> None:
+def show_shares(title: str, result: Trajectory) -> None:
     """The leading norms and the cooperation at a few of the times, which must be in order."""
-    import pandas as pd
-
     from ..plot._evolution import leading
 
     rows = np.unique(np.linspace(0, len(result.times) - 1, _TIMES_SHOWN).round().astype(int))
@@ -200,7 +222,7 @@ def show_course(title: str, result: Trajectory) -> None:
 
     times = [f"{time:g}" for time in np.asarray(result.times)[rows]]
     columns = [times, column("cooperation"), *(column("shares", int(norm)) for norm in norms)]
-    table = pd.DataFrame(dict(enumerate(columns)))
+    table = new_table(dict(enumerate(columns)))
     table.columns = ["time", "cooperation", *(names[norm] for norm in norms)]
     more = f" (the leading {len(norms)} of {len(names):,} norms)" if len(norms) < len(names) else ""
     show(title + more, table)

@@ -8,11 +8,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from .. import Mechanism
 from .._base.checks import as_size
 from .._model.description import built_in_mechanisms
 from .._norms.names import short_name
 from .._simulation.arguments import MAX_N
-from .._step.mechanism import Mechanism, label, parameters_of
+from .._step.mechanism import label, parameters_of
 from .._step.parameters import Parameter
 
 _Number = TypeVar("_Number", int, float)

@@ -1,21 +1,28 @@
 """`jaxrep replicator`."""
 
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 from typer import Option
 
-from .._evolution.dynamics.phase_portrait import PhasePortrait, phase_portrait
-from .._evolution.dynamics.replicator import replicator as follow
+import jaxrep
+
+from .. import PhasePortrait, phase_portrait
 from .._evolution.dynamics.trajectory import MAX_STEPS
 from . import parsing
 from .background import Background
-from .options import DEFAULT_OUT, TIMES_HELP, GameFlags, MaxSteps, Norms, Out, Rules
-from .output import as_table, make_folder, new_figure, save, settings_of, show, show_course
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from .options import TIMES_HELP, GameFlags, MaxSteps, ModelFlags, Norms
+from .output import (
+    DataFrame,
+    Output,
+    new_figure,
+    new_table,
+    settings_of,
+    shares_table,
+    show,
+    show_shares,
+)
 
 
 def replicator(
@@ -25,26 +32,22 @@ def replicator(
         str | None, Option(help="The shares at the start, as in 0.7,0.2,0.1. [default: equal]")
     ] = None,
     times: Annotated[str, Option(help=TIMES_HELP)] = "0:100:201",
-    rules: Rules,
+    rules: ModelFlags,
     game: GameFlags,
     portrait: Annotated[bool, Option(help="For three norms, find the rest points too.")] = True,
     max_steps: MaxSteps = MAX_STEPS,
-    out: Out = DEFAULT_OUT,
-) -> None:
+) -> Output:
     """Follow the replicator dynamics of some norms: by default SS, ALLC and ALLD."""
     names = parsing.norm_names(norm) or ["SS", "ALLC", "ALLD"]
     equal = [1 / len(names)] * len(names)
     start = equal if shares is None else parsing.numbers("--shares", shares, float, ",")
     model, moments = rules.model(names, n=math.inf, shares=start), parsing.times("--times", times)
-    make_folder(out)
     with Background() as background:
         is_drawn = portrait and len(names) == 3
         simplex = background.start(phase_portrait, model, **vars(game)) if is_drawn else None
-        result = follow(model, moments, **vars(game), max_steps=max_steps)
-    from .. import plot
-
-    tables = {"replicator": as_table(result)}
-    show_course("Shares under the replicator dynamics", result)
+        result = jaxrep.replicator(model, moments, **vars(game), max_steps=max_steps)
+    tables = {"replicator": shares_table(result)}
+    show_shares("Shares under the replicator dynamics", result)
 
     if simplex is not None:
         found = simplex.result()
@@ -52,18 +55,16 @@ def replicator(
         _show_rest_points(found)
         figure = new_figure(12, 4.6)
         left, right = figure.subplots(1, 2)
-        plot.simplex(found, result, ax=right)
+        jaxrep.plot.simplex(found, result, ax=right)
     else:
         figure = new_figure(7, 4)
         left = figure.subplots()
-    plot.shares(result, ax=left)
-    save(out, "replicator", figure, tables, settings_of(model) | vars(game))
+    jaxrep.plot.shares(result, ax=left)
+    return Output(figure, tables, settings_of(model) | vars(game))
 
 
-def _rest_points(found: PhasePortrait) -> "DataFrame":
+def _rest_points(found: PhasePortrait) -> DataFrame:
     """Columns are numbered, because two groups may follow one norm."""
-    import pandas as pd
-
     columns: dict[str, np.ndarray | str] = {"stability": found.stability}
     for place, name in enumerate(found.names):
         columns |= {f"norm {place + 1}": name, f"share {place + 1}": found.rest_points[:, place]}
@@ -71,13 +72,11 @@ def _rest_points(found: PhasePortrait) -> "DataFrame":
     for place, values in enumerate(found.eigenvalues.T, 1):
         columns[f"eigenvalue {place} real"] = values.real
         columns[f"eigenvalue {place} imaginary"] = values.imag
-    return pd.DataFrame(columns)
+    return new_table(columns)
 
 
 def _show_rest_points(found: PhasePortrait) -> None:
-    import pandas as pd
-
-    table = pd.DataFrame(found.rest_points, columns=pd.Index(found.names))
+    table = new_table(dict(enumerate(found.rest_points.T))).set_axis(found.names, axis=1)
     table = table.assign(cooperation=found.cooperation, stability=found.stability)
     on_line = np.char.endswith(found.stability, "line")
     if not on_line.all():

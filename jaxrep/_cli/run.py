@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, TypeAlias
+from typing import Annotated, TypeAlias
 
 import jax
 import numpy as np
@@ -12,49 +12,46 @@ from jaxtyping import Array
 from tqdm import tqdm
 from typer import Option
 
-from .._base.checks import NotDescribed
-from .._fitting.compare import Comparison, compare
-from .._fitting.fit_mixture import fit_mixture
-from .._model.distribution import Distribution
-from .._model.mixture import Mixture, total_variation
-from .._model.model import Model, group_count
+import jaxrep
+
+from .. import Comparison, Distribution, Exact, Grid, MeanField, Mixture, Model, NotDescribed, Run
+from .._model.model import group_count
 from .._model.scope import plain
 from .._simulation.arguments import as_times, check_size
-from .._simulation.run import Run
 from .._simulation.simulate import simulate_quietly
-from .._simulation.simulate_until import simulate_until
-from .._theory.chances import cooperation
-from .._theory.closed_form import closed_form
-from .._theory.equilibrium import equilibrium
-from .._theory.mean_field.mean_field import MeanField, mean_field
-from .._theory.solvers import Exact, Grid
-from .background import Background, import_for_output
-from .options import DEFAULT_OUT, Length, Norms, Out, PopulationFlags, Rules
-from .output import advise, as_text, make_folder, new_figure, save, settings_of, show, with_errors
+from .background import Background
+from .options import LengthFlags, ModelFlags, Norms, PopulationFlags
+from .output import (
+    DataFrame,
+    Figure,
+    Output,
+    advise,
+    as_text,
+    import_for_output,
+    new_figure,
+    new_table,
+    settings_of,
+    show,
+    with_errors,
+)
 from .parsing import norm_names
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from pandas import DataFrame
-
-# One model by every route that describes it.
 
 AVERAGES = ("mean goodness", "cooperation")
 MEAN_FIELD = "mean field"
 THEORY = {
-    "exact": partial(equilibrium, solver=Exact()),
-    "grid": partial(equilibrium, solver=Grid()),
-    "closed form": closed_form,
+    "exact": partial(jaxrep.equilibrium, solver=Exact()),
+    "grid": partial(jaxrep.equilibrium, solver=Grid()),
+    "closed form": jaxrep.closed_form,
 }
 _UPDATES_PER_TICK = 10**9
-Theory: TypeAlias = dict[str, Future[Distribution | Mixture | MeanField]]
+PendingTheory: TypeAlias = dict[str, Future[Distribution | Mixture | MeanField]]
 
 
-def start_theory(model: Model, background: Background) -> Theory:
+def start_theory(model: Model, background: Background) -> PendingTheory:
     routes: dict[str, Callable[[Model], Distribution | Mixture | MeanField]] = dict(THEORY)
     # For one norm under the plain step, the grid is the same theory at the model's own n.
     if group_count(model) or plain(model).mechanisms:
-        routes[MEAN_FIELD] = mean_field
+        routes[MEAN_FIELD] = jaxrep.mean_field
     return {name: background.start(route, model) for name, route in routes.items()}
 
 
@@ -67,11 +64,11 @@ class Routes:
     left_out: dict[str, str]
 
     @staticmethod
-    def of(run: Run, theory: Theory) -> "Routes":
+    def of(run: Run, theory: PendingTheory) -> "Routes":
         routes: dict[str, Callable[[], Distribution | Mixture | MeanField]] = {
             "simulation": lambda: run.histogram,
             **{name: future.result for name, future in theory.items()},
-            "fit": lambda: fit_mixture(run.histogram).mixture,
+            "fit": lambda: jaxrep.fit_mixture(run.histogram).mixture,
         }
         distributions, field, left_out = {}, None, {}
         for name, route in routes.items():
@@ -89,12 +86,14 @@ class Routes:
     def rows(self) -> list[dict[str, str | float | bool]]:
         model, errors, rows = self.run.model, self.run.stderr, []
         for name, result in self.distributions.items():
-            rate = cooperation(model, result) if name in THEORY else np.nan
+            rate = jaxrep.cooperation(model, result) if name in THEORY else np.nan
             rate = self.run.cooperation if name == "simulation" else rate
             row = {"route": name, "mean goodness": float(result.mean), "cooperation": float(rate)}
             for other, target in self.distributions.items():
                 if other != "fit":
-                    row[f"to {other}"] = float(total_variation(result.binned(model.n), target))
+                    row[f"to {other}"] = float(
+                        jaxrep.total_variation(result.binned(model.n), target)
+                    )
             # The fit has the simulation's mean, and so its error.
             for average in AVERAGES:
                 is_simulated = name not in THEORY and not np.isnan(row[average])
@@ -115,7 +114,7 @@ def in_segments(
     segment = max(1, _UPDATES_PER_TICK // int(model.n) ** 2)
     ends = [*range(segment, time, segment), time]
     run, start = None, "good"
-    # A run of one stretch needs only the program that starts afresh.
+    # A run of one segment needs only the program that starts afresh.
     for begin, end in zip([0, *ends], ends, strict=False):
         left_out = burn_in - begin if begin <= burn_in < end else 0
         part = jax.block_until_ready(simulate_quietly(model, key, end - begin, left_out, start))
@@ -142,8 +141,8 @@ def run(
     typed: frozenset[str],
     norm: Norms = None,
     population: PopulationFlags,
-    rules: Rules,
-    length: Length,
+    rules: ModelFlags,
+    length: LengthFlags,
     stderr: Annotated[
         float | None,
         Option(
@@ -151,39 +150,35 @@ def run(
             "else a million units."
         ),
     ] = None,
-    out: Out = DEFAULT_OUT,
-) -> None:
+) -> Output:
     """Simulate, solve, fit and compare: by default SJ, SS, SH and SC."""
-    names, mixed = norm_names(norm) or ["SJ", "SS", "SH", "SC"], population.counts is not None
-    first = rules.model(names if mixed else names[0], **population.arguments())
-    models = {"+".join(names): first} if mixed else {x: first.replace(norm=x) for x in names}
+    names = norm_names(norm) or ["SJ", "SS", "SH", "SC"]
+    models = population.models(names, rules)
+    first = next(iter(models.values()))
     if stderr is not None and length.burn_in is not None:
         raise ValueError("--stderr chooses the burn-in itself; leave out --burn-in")
     as_times(length.time, length.left_out)
     check_size(first)
     key, most = length.key, length.time if "time" in typed else _MAX_TIME
-    make_folder(out)
     with Background() as background:
         theory = {name: start_theory(model, background) for name, model in models.items()}
         background.start(import_for_output)
         runs = _simulated(models, key, length, stderr, most)
         found = {x: Routes.of(runs[x], theory[x]) for x in tqdm(runs, desc="theory", unit="norm")}
-    import pandas as pd
-
     rows = [{"norm": name} | row for name, routes in found.items() for row in routes.rows()]
-    tables = {"run": pd.DataFrame(rows)}
+    tables = {"run": new_table(rows)}
     title = f"n = {first.n}, e1 = {rules.parameters['e1']}, e2 = {rules.parameters['e2']}"
     title += f", time {length.left_out + 1} to {length.time}" if stderr is None else ""
     _show_routes(title, tables["run"], found, lengths_differ=stderr is not None)
     if classes := _show_classes(found):
-        tables["run-classes"] = pd.concat(classes, names=["norm"]).reset_index()
-    if mixed:
+        tables["run-classes"] = new_table(classes)
+    if population.counts is not None:
         tables["run-groups"] = _show_groups(found["+".join(names)], names)
     tables |= _show_tags_and_counts(runs)
     if first.graph is not None:
         labels = [as_text(label) for label in next(iter(runs.values())).labels]
         goodness = {name: each.individual_goodness for name, each in runs.items()}
-        tables["run-individuals"] = pd.DataFrame({"individual": labels} | goodness)
+        tables["run-individuals"] = new_table({"individual": labels} | goodness)
     unsettled = [name for name, each in runs.items() if not each.settled]
     if unsettled and stderr is None and length.should_settle:
         advise(f"the run of {', '.join(unsettled)} has", ", or pass --stderr")
@@ -191,15 +186,15 @@ def run(
     settings = settings_of(first) | length.settings
     if stderr is not None:
         tables = {stem: _with_lengths(table, runs) for stem, table in tables.items()}
-    save(out, "run", _figure(found), tables, settings, last=_NEW_COLUMNS)
+    return Output(_figure(found), tables, settings, last=_NEW_COLUMNS)
 
 
 def _simulated(
-    models: Mapping[str, Model], key: Array, length: Length, stderr: float | None, most: int
+    models: Mapping[str, Model], key: Array, length: LengthFlags, stderr: float | None, most: int
 ) -> dict[str, Run]:
     if stderr is not None:
         until = {"stderr": stderr, "max_time": most, "progress": True}
-        return {name: simulate_until(model, key, **until) for name, model in models.items()}
+        return {name: jaxrep.simulate_until(model, key, **until) for name, model in models.items()}
     with tqdm(total=length.time * len(models), desc="run", unit="t") as bar:
         return {
             name: in_segments(model, key, length.time, length.left_out, bar.update)
@@ -207,7 +202,7 @@ def _simulated(
         }
 
 
-def _with_lengths(table: "DataFrame", runs: Mapping[str, Run]) -> "DataFrame":
+def _with_lengths(table: DataFrame, runs: Mapping[str, Run]) -> DataFrame:
     """The time and burn-in that each row's run chose; empty where a row is about several runs."""
     only = next(iter(runs)) if len(runs) == 1 else None
     names = list(table["norm"]) if "norm" in table else [only] * len(table)
@@ -218,7 +213,7 @@ def _with_lengths(table: "DataFrame", runs: Mapping[str, Run]) -> "DataFrame":
 
 
 def _show_routes(
-    title: str, table: "DataFrame", found: Mapping[str, Routes], lengths_differ: bool
+    title: str, table: DataFrame, found: Mapping[str, Routes], lengths_differ: bool
 ) -> None:
     printed = table.drop(columns=[name for name in _NEW_COLUMNS if name in table])
     for name in AVERAGES:
@@ -246,27 +241,26 @@ def _show_routes(
             print(f"{name}: {route} is left out, as {reason}.")
 
 
-def _show_classes(found: Mapping[str, Routes]) -> dict[str, "DataFrame"]:
-    tables = {}
+def _show_classes(found: Mapping[str, Routes]) -> list[dict]:
+    rows = []
     for name, routes in found.items():
         fitted, closed = (routes.distributions.get(route) for route in ("fit", "closed form"))
         if isinstance(fitted, Mixture) and isinstance(closed, Mixture):
-            table = compare(fitted, closed).table
+            table = jaxrep.compare(fitted, closed).table
             print(f"\n{name}: the heaviest classes, fitted (a) and in closed form (b)")
             print(Comparison(table.head(_CLASSES_SHOWN)))
-            tables[name] = table.rename(
-                columns=lambda column: column.replace("_a", "_fit").replace("_b", "_closed_form")
+            table = table.rename(
+                columns=lambda x: x.replace("_a", "_fit").replace("_b", "_closed_form")
             )
-    return tables
+            rows += [{"norm": name} | row for row in table.reset_index().to_dict("records")]
+    return rows
 
 
-def _show_groups(routes: Routes, names: list[str]) -> "DataFrame":
-    import pandas as pd
-
+def _show_groups(routes: Routes, names: list[str]) -> DataFrame:
     run, field = routes.run, routes.mean_field
     source, target = np.indices(run.group_cooperation.shape).reshape(2, -1)
     parties = {"from": np.array(names)[source], "to": np.array(names)[target]}
-    table = pd.DataFrame(parties | {"from size": np.asarray(run.model.counts)[source]})
+    table = new_table(parties | {"from size": np.asarray(run.model.counts)[source]})
     printed, errors = table.copy(), run.stderr
     for name in ("cooperation", "goodness"):
         table[name] = np.ravel(getattr(run, f"group_{name}"))
@@ -280,9 +274,7 @@ def _show_groups(routes: Routes, names: list[str]) -> "DataFrame":
     return table
 
 
-def _show_tags_and_counts(runs: Mapping[str, Run]) -> dict[str, "DataFrame"]:
-    import pandas as pd
-
+def _show_tags_and_counts(runs: Mapping[str, Run]) -> dict[str, DataFrame]:
     rows: dict[str, list[dict[str, object]]] = {"run-tags": [], "run-counts": []}
     for norm, run in runs.items():
         errors, tags = run.stderr, run.model.tag_count or 0
@@ -294,22 +286,20 @@ def _show_tags_and_counts(runs: Mapping[str, Run]) -> dict[str, "DataFrame"]:
         for name, value in run.counted.items():
             numbers = {"value": float(value), "stderr": float(errors[name])}
             rows["run-counts"].append({"norm": norm, "count": name, **numbers})
-    tables = {stem: pd.DataFrame(each) for stem, each in rows.items() if each}
+    tables = {stem: new_table(each) for stem, each in rows.items() if each}
     for stem, table in tables.items():
         printed = table.assign(value=with_errors(table["value"], table["stderr"]))
         show(_TITLES[stem], printed.drop(columns="stderr"), most=_ROWS_SHOWN)
     return tables
 
 
-def _figure(found: Mapping[str, Routes]) -> "Figure":
-    from .. import plot
-
+def _figure(found: Mapping[str, Routes]) -> Figure:
     figure = new_figure(3.3 * max(len(found), 1.4), 5.8)
     axes = figure.subplots(2, len(found), squeeze=False, height_ratios=(4, 3))
     for (name, routes), (top, bottom) in zip(found.items(), axes.T, strict=True):
-        plot.image(routes.run, ax=top).set_title(name)
+        jaxrep.plot.image(routes.run, ax=top).set_title(name)
         # The grid would hide under the exact chain, so it is drawn only in its place.
         drawn = ("exact" if "exact" in routes.distributions else "grid", "closed form", "fit")
         theory = {route: x for route, x in routes.distributions.items() if route in drawn}
-        plot.histogram(routes.run.histogram, theory, ax=bottom)
+        jaxrep.plot.histogram(routes.run.histogram, theory, ax=bottom)
     return figure

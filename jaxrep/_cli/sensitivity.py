@@ -4,11 +4,20 @@ from typing import Annotated
 
 from typer import Option
 
+import jaxrep
+
 from .._model.tunable import checked_names
-from .._slopes.sensitivity import sensitivity as slopes_of
-from .background import Background, import_for_output
-from .options import DEFAULT_OUT, Length, Norms, Opinions, Out, PopulationFlags, Rules
-from .output import advise, make_folder, new_figure, own_advice, save, settings_of
+from .background import Background
+from .options import LengthFlags, ModelFlags, Norms, Opinions, PopulationFlags, Replicates
+from .output import (
+    Output,
+    advise,
+    import_for_output,
+    new_figure,
+    new_table,
+    own_advice,
+    settings_of,
+)
 from .parsing import norm_names, parameter_names
 
 _DRAWN = ("cooperation", "mean_goodness")
@@ -22,38 +31,27 @@ def sensitivity(
     ] = None,
     norm: Norms = None,
     population: PopulationFlags,
-    rules: Rules,
-    length: Length,
-    replicates: Annotated[int, Option(help="How many runs to average.")] = 1,
+    rules: ModelFlags,
+    length: LengthFlags,
+    replicates: Replicates = 1,
     start: Opinions = "good",
     step: Annotated[
         float | None, Option(help="How far to move each parameter. [default: from pilot runs]")
     ] = None,
-    out: Out = DEFAULT_OUT,
-) -> None:
+) -> Output:
     """Simulate how a model's averages move with its parameters. The norm is by default SS."""
-    names, mixed = norm_names(norm) or ["SS"], population.counts is not None
-    first = rules.model(names if mixed else names[0], **population.arguments())
-    models = {"+".join(names): first} if mixed else {x: first.replace(norm=x) for x in names}
+    models = population.models(norm_names(norm) or ["SS"], rules)
+    first = next(iter(models.values()))
     parameters = checked_names("--parameter", parameter_names(of or ["e1,e2"]), first)
-    options = {
-        "time": length.time,
-        "burn_in": length.left_out or length.burn_in,
-        "replicates": replicates,
-    }
+    options = {**length.times, "replicates": replicates, "start": start, "step": step}
     key, found = length.key, {}
-    make_folder(out)
     with own_advice(), Background() as background:
         background.start(import_for_output)
         for name, model in models.items():
-            found[name] = slopes_of(model, key, parameters, start=start, step=step, **options)
+            found[name] = jaxrep.sensitivity(model, key, parameters, **options)
             print(f"\n{name} at n = {model.n}, with one standard error\n{found[name]}")
     if unsettled := [name for name, each in found.items() if not each.settled]:
         advise(f"the runs of {', '.join(unsettled)} have", ", or pass --replicates")
-    import pandas as pd
-
-    from .. import plot
-
     rows = [
         {"norm": name, **row._asdict(), "settled": bool(each.settled)}
         for name, each in found.items()
@@ -64,6 +62,6 @@ def sensitivity(
     axes = figure.subplots(len(found), len(_DRAWN), squeeze=False)
     for (name, each), pair in zip(found.items(), axes, strict=True):
         for average, ax in zip(_DRAWN, pair, strict=True):
-            plot.sensitivity(each, average, ax=ax).set_title(name)
+            jaxrep.plot.sensitivity(each, average, ax=ax).set_title(name)
     settings = settings_of(first) | length.settings | {"replicates": replicates, "start": start}
-    save(out, "sensitivity", figure, {"sensitivity": pd.DataFrame(rows)}, settings)
+    return Output(figure, {"sensitivity": new_table(rows)}, settings)

@@ -9,22 +9,31 @@ from typing import TYPE_CHECKING, Annotated
 import jax
 from typer import Option
 
-from .._base.checks import NotDescribed
-from .._model.model import Model
+import jaxrep
+
+from .. import Model, NotDescribed
 from .._model.tunable import keyword
 from .._step.parameters import Parameter, declared
 from .._sweep.results import is_count
-from .._sweep.sweep import sweep as run_sweep
 from . import parsing
-from .options import Cluster, Length, Norms, Opinions, PopulationFlags, Rules
-from .output import advise, new_figure, own_advice, save, settings_of, show, with_errors
+from .options import ClusterFlags, LengthFlags, ModelFlags, Norms, Opinions, PopulationFlags
+from .output import (
+    Figure,
+    Output,
+    advise,
+    new_figure,
+    own_advice,
+    settings_of,
+    show,
+    with_errors,
+)
 
 if TYPE_CHECKING:
     import xarray
-    from matplotlib.figure import Figure
 
 _AVERAGES = ("mean_goodness", "cooperation")
 _NEW_COLUMNS = (*(f"{name}_stderr" for name in _AVERAGES), "settled", "stream")
+_STORE = Path("jaxrep-sweep")
 _ROWS_SHOWN = 40
 _MOST_LINES = 8
 
@@ -37,18 +46,16 @@ def sweep(
     ],
     norm: Norms = None,
     population: PopulationFlags,
-    rules: Rules,
+    rules: ModelFlags,
     replicates: Annotated[int, Option(help="Independent runs of each combination.")] = 4,
-    length: Length,
+    length: LengthFlags,
     start: Opinions = "good",
     shared_noise: Annotated[
         bool, Option(help="Give the cells of a replicate one key: faster, and smooth curves.")
     ] = False,
-    cluster: Cluster,
-    out: Annotated[Path, Option(help="The store. A later sweep reuses its runs.")] = Path(
-        "jaxrep-sweep"
-    ),
-) -> None:
+    cluster: ClusterFlags,
+    out: Annotated[Path, Option(help="The store. A later sweep reuses its runs.")] = _STORE,
+) -> Output | None:
     """Simulate a grid of parameters on every core or device. The norm is by default SS."""
     cluster.join()
     names, axes = parsing.norm_names(norm) or ["SS"], {}
@@ -68,7 +75,7 @@ def sweep(
         axes = {"norm": names} | axes
     model = rules.model(names[0] if population.counts is None else names, **population.arguments())
     with own_advice():
-        dataset = run_sweep(
+        dataset = jaxrep.sweep(
             model,
             length.key,
             over=axes,
@@ -80,7 +87,7 @@ def sweep(
             shared_noise=shared_noise,
         )
     if jax.process_index() > 0:
-        return
+        return None
     grid = dataset["stream"].dims
     counted = [str(k) for k, x in dataset.items() if is_count(str(k)) and x.dims == grid]
     _show_means(dataset, list(axes), [x for x in counted if not x.endswith("_stderr")])
@@ -93,7 +100,7 @@ def sweep(
     swept = {keyword(name): table[name] for name in axes}
     settings = {name: swept.get(keyword(name), value) for name, value in settings.items()}
     last = (*_NEW_COLUMNS, *counted, "start", "shared_noise")
-    save(out, "sweep", _figure(dataset, axes, model), {"sweep": table}, settings, last)
+    return Output(_figure(dataset, axes, model), {"sweep": table}, settings, last)
 
 
 def _axis(text: str) -> tuple[str, list]:
@@ -126,16 +133,18 @@ def _show_means(dataset: "xarray.Dataset", axes: list[str], counted: list[str]) 
     show("Means over the replicates, with standard errors", table, most=_ROWS_SHOWN)
 
 
-def _figure(dataset: "xarray.Dataset", axes: Mapping[str, Sized], model: Model) -> "Figure":
+def _figure(dataset: "xarray.Dataset", axes: Mapping[str, Sized], model: Model) -> Figure:
     """The longest numeric axis runs along the bottom. Past two axes, the rest are held fixed."""
-    from .. import plot
-
     x, *others = sorted(axes, key=lambda name: (name == "norm", -len(axes[name])))
     fixed = dataset.isel(dict.fromkeys(others[1:], 0))
     figure = new_figure(10, 4)
     figure.suptitle(", ".join(f"{name} = {fixed[name].item()}" for name in others[1:]))
     as_heatmap = bool(others) and len(axes[others[0]]) > _MOST_LINES
-    draw, names = (plot.sweep_heatmap, (x, others[0])) if as_heatmap else (plot.sweep_lines, (x,))
+    draw, names = (
+        (jaxrep.plot.sweep_heatmap, (x, others[0]))
+        if as_heatmap
+        else (jaxrep.plot.sweep_lines, (x,))
+    )
     for variable, ax in zip(_AVERAGES, figure.subplots(1, 2), strict=True):
         try:
             draw(fixed, *names, variable=variable, theory=model, ax=ax)

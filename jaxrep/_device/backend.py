@@ -26,8 +26,12 @@ def default_device() -> jax.Device:  # pyright: ignore[reportInvalidTypeForm]
     return jax.local_devices(backend=device)[0] if is_named else device
 
 
+def default_platform() -> str:
+    return default_device().platform
+
+
 def runs_on_cpu() -> bool:
-    return default_device().platform == "cpu"
+    return default_platform() == "cpu"
 
 
 def standard_promotion(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -52,28 +56,15 @@ def portable_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
     return standard_promotion(eqx.filter_jit(shardable(function)))
 
 
-def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Under `vmap`, loop over the batch. The result cannot be differentiated in reverse."""
+def in_turn_on_cpu(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Under `vmap`, each CPU loops over its part of the batch, and other devices vectorise.
+
+    It must get all its arrays as arguments, and the result cannot be differentiated in reverse.
+    """
     # The loop traces the function again when `vmap` reaches it, which may be after any context.
     function = standard_promotion(function)
-    return jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
-
-
-def by_platform(
-    on_cpu: Callable[..., _Result], elsewhere: Callable[..., _Result]
-) -> Callable[..., _Result]:
-    """Whichever suits the device. Both must get all their arrays as arguments."""
-
-    @shardable
-    def chosen(*arguments: PyTree) -> _Result:
-        return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
-
-    return chosen
-
-
-def in_turn_on_cpu(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Under `vmap`, each CPU loops over its part of the batch, and other devices vectorise."""
-    return by_platform(in_turn(function), standard_promotion(function))
+    in_turn = jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
+    return shardable(lambda *x: jax.lax.platform_dependent(*x, cpu=in_turn, default=function))
 
 
 def over_batch(function: Callable[..., _Result], shape: tuple[int, ...]) -> Callable[..., _Result]:

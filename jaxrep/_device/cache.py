@@ -39,7 +39,7 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path | 
     has_limit = jax.config.values["jax_compilation_cache_max_size"] != -1
     if has_limit and importlib.util.find_spec("filelock") is None:
         message = "compiled code is not kept: jax_compilation_cache_max_size needs filelock"
-        warnings.warn(f"{message}, so install that package or drop the limit", stacklevel=2)
+        warnings.warn(f"{message}, so install that package or drop the limit", stacklevel=3)
         return None
     entries = (_usual() if folder is None else Path(folder).expanduser().absolute()) / _processor()
     try:

@@ -142,6 +142,11 @@ def check_fits(what: str, needed: int | float, available: int | float, advice: s
         )
 
 
+def check_fits_device(what: str, needed: int | float, advice: str) -> None:
+    if needed > NEGLIGIBLE_BYTES:
+        check_fits(what, needed, device_memory(), advice)
+
+
 def must_fit(array: Array, what: str, advice: str) -> Array:
     """The same array, refused when a program that holds it is compiled, unless it fits.
 
@@ -158,8 +163,8 @@ def _check_when_compiled(
     # On a mesh, unused results are dropped only later.
     if isinstance(devices, mlir.ShardingContext) and devices.num_devices == 1:
         needed = array.size * array.dtype.itemsize
-        if isinstance(needed, int) and needed > NEGLIGIBLE_BYTES:
-            check_fits(what, needed, device_memory(), advice)
+        if isinstance(needed, int):
+            check_fits_device(what, needed, advice)
     return [value]
 
 

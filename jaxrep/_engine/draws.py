@@ -45,9 +45,10 @@ from .._step.needs import (
 from .._step.row import Row, RowLike, as_row, mark_in_bounds, row_of
 from .._step.views import Drawn, Meetings
 from .hook_checks import call_hook, checked_pairs
+from .layout import acts_judged
 from .setting import (
+    BitTable,
     Setting,
-    Table,
     as_differences,
     as_plans,
     chances_of,
@@ -117,13 +118,13 @@ def coin_rows(
 
     `masks[group]` broadcasts against the result, and marks the coins that have that group's chance.
     """
-    words = words_for(setting.n)
+    words, how = words_for(setting.n), setting.how
 
     def rows(chance: Array) -> Array:
-        lanes = setting.lanes.width * setting.lanes.own_coins
-        if setting.on_cpu and lanes and (lanes < _FEWEST_FOR_VECTORS or setting.lanes.are_alike):
+        lanes = how.lanes.width * how.lanes.own_coins
+        if how.on_cpu and lanes and (lanes < _FEWEST_FOR_VECTORS or how.lanes.are_alike):
             return member_by_member(lambda: coin_words(stream, count, words, chance))
-        return coin_words(stream, count, words, chance, lanes, setting.on_cpu)
+        return coin_words(stream, count, words, chance, lanes, how.on_cpu)
 
     if masks is None:
         return rows(chance)
@@ -180,7 +181,7 @@ def deliver(
 
 def _choice(
     n: int,
-    table: Table,
+    table: BitTable,
     cases: int,
     errors: Array | None,
     with_errors: Callable[[Row, Row], Row],
@@ -333,7 +334,7 @@ class ActDraws(NamedTuple):
     supplies: dict[str, dict[str, PyTree]]
 
 
-class Meeting(NamedTuple):
+class DrawnPair(NamedTuple):
     donor: Array
     recipient: Array
     # 1 if the donor's action goes wrong.
@@ -354,8 +355,8 @@ class Draws(NamedTuple):
     recipient_errors: Array | None
 
     @property
-    def meeting(self) -> Meeting:
-        return Meeting(*(field for each in self.packed_meeting for field in each.unpack()))
+    def meeting(self) -> DrawnPair:
+        return DrawnPair(*(field for each in self.packed_meeting for field in each.unpack()))
 
 
 def draw(setting: Setting, key: Array, cursor: Cursor) -> tuple[Draws, Bool[Array, " units"]]:
@@ -392,8 +393,9 @@ def _for_pairs(
     setting: Setting, stream: Stream, donor: Array, recipient: Array, for_slips: list[Array]
 ) -> Draws:
     model, n, steps = setting.model, setting.n, len(donor)
-    groups, classes, zero = len(setting.judges), len(setting.members), jnp.zeros_like(donor)
-    meeting = Meeting(
+    tables, judges = setting.tables, setting.judges
+    groups, classes, zero = len(judges), len(setting.members), jnp.zeros_like(donor)
+    meeting = DrawnPair(
         donor,
         recipient,
         flips(for_slips, model.e1),
@@ -407,19 +409,13 @@ def _for_pairs(
         chance = model.recipient_error
         recipient_errors = coin_rows(setting, stream.named("recipient error"), steps, chance)
     # In lockstep, what a rate or the counts decide must not make the pair differ between runs.
-    in_lockstep = setting.lanes.width and setting.lanes.keys == 1
+    in_lockstep = setting.how.lanes.width and setting.how.lanes.keys == 1
     bounds, cuts = (n, n, 2, groups, classes**2), (0, 2, 3, 5) if in_lockstep else (0, 5)
     return Draws(
         tuple(Packed.of(meeting[a:b], bounds[a:b]) for a, b in pairwise(cuts)),
         plan,
         _for_each_act(setting, stream, donor),
-        drawn_table(
-            setting,
-            stream.named("recipient verdict"),
-            steps,
-            setting.tables.recipient,
-            setting.judges,
-        ),
+        drawn_table(setting, stream.named("recipient verdict"), steps, tables.recipient, judges),
         recipient_errors,
     )
 
@@ -465,7 +461,7 @@ def _arranged_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Array
 
 
 def _for_each_act(setting: Setting, stream: Stream, donor: Array) -> tuple[ActDraws, ...]:
-    model, acts = setting.model, setting.acts
+    model, acts = setting.model, acts_judged(setting.model)
     stream, donors = stream.widened(acts), jnp.repeat(donor, acts)
     count, slips, intentions = len(donors), None, None
     if setting.overriding("own_recipients"):
@@ -479,13 +475,7 @@ def _for_each_act(setting: Setting, stream: Stream, donor: Array) -> tuple[ActDr
         )
     drawn = ActDraws(
         coin_rows(setting, stream.named("error"), count, model.e2),
-        drawn_table(
-            setting,
-            stream.named("verdict"),
-            count,
-            setting.tables.assess,
-            setting.judges,
-        ),
+        drawn_table(setting, stream.named("verdict"), count, setting.tables.assess, setting.judges),
         slips,
         intentions,
         supplies,

@@ -77,10 +77,8 @@ def _own_events(
 
     def draw_and_play(batch: Array, before: EventResult) -> EventResult:
         first = batch * size
-        here, numbers = (
-            stream.moved_to(Count64.of(first)),
-            first + jnp.arange(size, dtype=jnp.int32),
-        )
+        here = stream.moved_to(Count64.of(first))
+        numbers = first + jnp.arange(size, dtype=jnp.int32)
         supplied = supply(setting, here, needs, size, None)
         encounters = {
             name: draw_encounters(setting, here.named(name, "encounter"), need, numbers)
@@ -90,17 +88,14 @@ def _own_events(
         length = jnp.clip(count - first, 0, size)
 
         def play(index: Array, image: Image, valid: Array) -> tuple[tuple[Change, ...], Array]:
-            with check_indices() as call:
+            with check_indices() as checks:
                 own, games = jax.tree.map(lambda x: take(x, index), (supplied, encounters))
-                drawn = {
-                    **deliver(setting, mechanism, {**needs, **once}, own | shared),
-                    **{
-                        name: play_encounter(setting, x, y, image) for name, (x, y) in games.items()
-                    },
-                }
+                drawn = {**deliver(setting, mechanism, {**needs, **once}, own | shared)}
+                for name, (draws, has_donor) in games.items():
+                    drawn[name] = play_encounter(setting, draws, has_donor, image)
                 event = _event(setting, mechanism, image, drawn, first + index)
                 change = checked_change(mechanism, call_hook(mechanism, "after_unit", event))
-            return (change,), still_valid(valid, call.all_exist)
+            return (change,), still_valid(valid, checks.all_exist)
 
         def play_batch(image: Image) -> EventResult:
             batch = batch_of(setting, counts_differ=True)

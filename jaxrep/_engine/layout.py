@@ -1,7 +1,7 @@
 """How runs are cut into chunks, and batches into tiles. That never changes a result."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,22 @@ class Lanes(NamedTuple):
     are_alike: bool = False
 
 
-ALONE = Lanes()
+Schedule: TypeAlias = Literal["steps", "levels"]
+
+
+class Execution(NamedTuple):
+    """How a run is played. It changes the speed and the memory alone."""
+
+    platform: str = "cpu"
+    # By default steps on a CPU or side by side, and otherwise levels.
+    schedule: Schedule | None = None
+    # The most units of time in a chunk.
+    most_units: int | None = None
+    lanes: Lanes = Lanes()
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
 
 
 class Layout(NamedTuple):
@@ -52,8 +67,9 @@ class Layout(NamedTuple):
         return rounded_up(self.units * self.steps)
 
     @staticmethod
-    def of(model: Model, runs: int, most_units: int | None, on_cpu: bool) -> "Layout":
+    def of(model: Model, how: Execution) -> "Layout":
         n, groups = int(model.n), math.prod(class_shape(model))
+        runs, on_cpu = how.lanes.width or 1, how.on_cpu
         width = step_width(model, runs)
         # `meet` works on a whole unit, and every part repeats that work, so parts must be long.
         meets = any(overrides(mechanism, "meet") for mechanism in model.mechanisms)
@@ -65,7 +81,7 @@ class Layout(NamedTuple):
             steps += steps % 2
             return Layout(1, -(-n // steps), steps)
         units = words // max(n * width, n * groups, groups**2 * runs)
-        return Layout(min(max(units, 1), most_units or _MOST_UNITS, _MOST_UNITS), 1, n)
+        return Layout(min(max(units, 1), how.most_units or _MOST_UNITS, _MOST_UNITS), 1, n)
 
 
 def rounded_up(size: int) -> int:
@@ -138,9 +154,12 @@ def evenly(runs: int, most: int) -> int:
     return -(-runs // -(-runs // most))
 
 
-def units_in_tile(model: Model, lanes: Lanes, on_cpu: bool) -> int:
-    """How many units' noise and admirers fit beside a tile, if each run has its own."""
-    n, runs = int(model.n), max(lanes.width, lanes.keys)
-    row = words_for(n) if on_cpu else step_width(model, 1)
-    words = _TILE_WORDS if on_cpu else _WIDE_CHUNK_WORDS
-    return max(words // (runs * n * max(row, math.prod(class_shape(model)))), 1)
+def fitted_to_tile(model: Model, how: Execution) -> Execution:
+    """With as many units in a chunk as fit beside a tile, if each run has noise and admirers."""
+    if how.lanes == Lanes():
+        return how
+    n, runs = int(model.n), max(how.lanes.width, how.lanes.keys)
+    row = words_for(n) if how.on_cpu else step_width(model, 1)
+    words = _TILE_WORDS if how.on_cpu else _WIDE_CHUNK_WORDS
+    units = max(words // (runs * n * max(row, math.prod(class_shape(model)))), 1)
+    return how._replace(most_units=min(units, how.most_units or units))

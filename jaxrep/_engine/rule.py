@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from .._base.bits import place_in_word, spread, take
+from .._model.model import judges_recipient
 from .._step.mechanism import Mechanism, name_of
 from .._step.row import (
     Row,
@@ -48,9 +49,9 @@ def play_step(
     setting: Setting, draws: Draws, about_donor: Image, about_recipient: Image, image: Image
 ) -> Outcome:
     """Play one step's `draws`. Only mechanisms that look beyond the two parties read `image`."""
-    with check_indices() as call:
+    with check_indices() as checks:
         outcome = _play_step(setting, draws, about_donor, about_recipient, image)
-    return outcome._replace(all_exist=call.all_exist)
+    return outcome._replace(all_exist=checks.all_exist)
 
 
 def _play_step(
@@ -72,7 +73,7 @@ def _play_step(
     changes = [Change(donor, None, of_donor_now)]
 
     # 5. The recipient is judged too, by the new or the old opinions of the donor.
-    if setting.judges_recipient:
+    if judges_recipient(setting.model):
         same = donor == recipient
         old = tuple(jnp.where(same, *x) for x in zip(of_donor_now, about_recipient, strict=True))
         by = about_donor if setting.model.judge_recipient_by == "old" else of_donor_now

@@ -5,7 +5,7 @@ Both play the steps `first .. first + length - 1` of a chunk's draws.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .._device.lanes import decided_by
 from .._device.loops import any_in_batch, longest, named, repeat
 from .._device.programs import arguments_read
 from .._model.game import transfers_of
+from .._model.model import judges_recipient
 from .._step.row import still_valid
 from .._step.views import Change
 from .add_at import by_masks
@@ -42,9 +43,9 @@ class _WriteLoop(NamedTuple):
 
 def batch_of(setting: Setting, *, counts_differ: bool = False) -> Batch:
     """Runs side by side have one length. A CPU takes any other batch in turns."""
-    if setting.lanes.width:
+    if setting.how.lanes.width:
         return "uneven" if counts_differ else "even"
-    return "none" if setting.on_cpu else "uneven"
+    return "none" if setting.how.on_cpu else "uneven"
 
 
 def _corner(change: Change, axes: int = 2) -> tuple[Array, ...]:
@@ -167,8 +168,8 @@ def _word_by_word(
 _GAME = 2**16
 
 
-class Games(NamedTuple):
-    """Counts for each `Meeting.pairing`."""
+class GameCounts(NamedTuple):
+    """Counts for each `DrawnPair.pairing`."""
 
     played: UInt32[Array, "..."]
     helped: UInt32[Array, "..."]
@@ -176,9 +177,9 @@ class Games(NamedTuple):
     counted: dict[str, UInt32[Array, "..."]]
 
     @staticmethod
-    def none(setting: Setting) -> "Games":
+    def none(setting: Setting) -> "GameCounts":
         zeros = jnp.zeros(len(setting.members) ** 2, jnp.uint32)
-        return Games(zeros, zeros, dict.fromkeys(counted_names(setting), zeros))
+        return GameCounts(zeros, zeros, dict.fromkeys(counted_names(setting), zeros))
 
 
 def counted_names(setting: Setting) -> list[str]:
@@ -198,24 +199,43 @@ def _counts_of_a_step(setting: Setting) -> dict[str, Array]:
     return play_at(setting, draws, (plane,) * (1 + memory_rows(setting.model)), zero).counted
 
 
-class Played(NamedTuple):
+@runtime_checkable
+class Watcher(Protocol):
+    """A small pytree that sees every step, and may change the image before a unit of time."""
+
+    def before_unit(
+        self, setting: Setting, key: Array, image: Image, unit: Array, is_due: Array
+    ) -> tuple[Image, "Watcher"]: ...
+    def after_step(
+        self, setting: Setting, image: Image, changes: tuple[Change, ...]
+    ) -> "Watcher": ...
+    def after_events(self, setting: Setting, image: Image) -> "Watcher": ...
+
+
+#: What one unit of time hands to the next.
+UnitCarry: TypeAlias = tuple[Image, Watcher | None]
+
+
+class PlayedSteps(NamedTuple):
     image: Image
-    games: Games
+    games: GameCounts
     # How many updates had to run one after another.
     iterations: Int32[Array, "..."]
     # False if a hook named an individual who does not exist.
     valid: Bool[Array, "..."]
+    watcher: Watcher | None = None
 
 
 def play_steps(
-    setting: Setting, draws: Draws, image: Image, first: Array, length: Array | int
-) -> Played:
-    if setting.schedule == "levels":
+    setting: Setting, draws: Draws, first: Array, length: Array | int, start: UnitCarry
+) -> PlayedSteps:
+    image, watcher = start
+    if setting.how.schedule == "levels" and watcher is None:
         reads = _what_a_step_reads(setting, draws, image)
         # Levels can order only steps that read the two parties' rows and write the donor's.
-        if not reads.others and not setting.judges_recipient:
+        if not reads.others and not judges_recipient(setting.model):
             return _by_levels(setting, draws, image, first, jnp.asarray(length), reads.donor)
-    return _by_steps(setting, draws, image, first, length)
+    return _by_steps(setting, draws, first, length, start)
 
 
 def _step_at(draws: Draws, index: Array) -> Draws:
@@ -229,15 +249,16 @@ def play_at(setting: Setting, draws: Draws, image: Image, index: Array) -> Outco
 
 
 class _CarriedCounts(NamedTuple):
-    # A step pays for each array that the loop carries, so one word holds both counts of `Games`.
+    # A step pays for each array that the loop carries, so one word holds both `GameCounts`.
     games: UInt32[Array, " pairings"]
     counted: dict[str, UInt32[Array, " pairings"]]
     valid: Bool[Array, ""]
+    watcher: Watcher | None
 
 
 def _by_steps(
-    setting: Setting, draws: Draws, image: Image, first: Array, length: Array | int
-) -> Played:
+    setting: Setting, draws: Draws, first: Array, length: Array | int, start: UnitCarry
+) -> PlayedSteps:
     """One step at a time: the least work, so the best on a CPU."""
 
     def play(
@@ -250,19 +271,21 @@ def _by_steps(
             totals[:2],
             (_GAME + outcome.helped, outcome.counted),
         )
-        return outcome.changes, _CarriedCounts(
-            games, counted, still_valid(totals.valid, outcome.all_exist)
-        )
+        valid = still_valid(totals.valid, outcome.all_exist)
+        watcher = totals.watcher and totals.watcher.after_step(setting, image, outcome.changes)
+        return outcome.changes, _CarriedCounts(games, counted, valid, watcher)
 
     assert setting.layout.steps < _GAME
-    none = Games.none(setting)
-    start = _CarriedCounts(none.helped, none.counted, jnp.asarray(True))
+    none, (image, watcher) = GameCounts.none(setting), start
+    totals = _CarriedCounts(none.helped, none.counted, jnp.asarray(True), watcher)
     with named("steps", setting.layout.steps):
-        image, totals = in_turns(length, play, image, start, batch_of(setting), first)
-    games, counted, valid = totals
+        image, totals = in_turns(length, play, image, totals, batch_of(setting), first)
+    games, counted, valid, watcher = totals
     # Runs in lockstep then keep one count of their games, and not one each.
     played = decided_by(games // _GAME, draws.meeting.pairing, first, length)
-    return Played(image, Games(played, games % _GAME, counted), jnp.int32(length), valid)
+    return PlayedSteps(
+        image, GameCounts(played, games % _GAME, counted), jnp.int32(length), valid, watcher
+    )
 
 
 class _Reads(NamedTuple):
@@ -297,14 +320,14 @@ class _Level(NamedTuple):
     depth: Array
     # The steps whose rows are final, because so are those that they read.
     settled: Bool[Array, " steps"]
-    games: Games
+    games: GameCounts
     written: Image
     valid: Bool[Array, " steps"]
 
 
 def _by_levels(
     setting: Setting, draws: Draws, image: Image, first: Array, length: Array, reads_donor: bool
-) -> Played:
+) -> PlayedSteps:
     """All steps at once, repeated until the longest chain of dependent steps has settled.
 
     That is more work in far fewer sequential iterations, which is what an accelerator needs.
@@ -315,7 +338,7 @@ def _by_levels(
     active = places < length
     donor, recipient, *_ = steps.meeting
     parties = jnp.stack([recipient, donor])[: 1 + reads_donor]
-    last_writer = partial(_last_writer, donor, on_cpu=setting.on_cpu)
+    last_writer = partial(_last_writer, donor, on_cpu=setting.how.on_cpu)
     sources = last_writer(parties, places)
     stored = tuple(plane[parties] for plane in image)
 
@@ -335,12 +358,12 @@ def _by_levels(
         return _Level(
             level.depth + is_unfinished(level).astype(jnp.int32),
             ((sources < 0) | level.settled[sources]).all(axis=0),
-            Games(nobody + 1, outcome.helped, outcome.counted),
+            GameCounts(nobody + 1, outcome.helped, outcome.counted),
             tuple(map(jnp.asarray, outcome.changes[0].words)),
             still_valid(everywhere, outcome.all_exist),
         )
 
-    nobody, none = jnp.zeros(size, jnp.uint32), Games.none(setting)
+    nobody, none = jnp.zeros(size, jnp.uint32), GameCounts.none(setting)
     unplayed = jax.tree.map(lambda _: nobody, none)
     start = _Level(jnp.int32(0), ~everywhere, unplayed, tuple(x[0] for x in stored), everywhere)
     # A further level changes no settled row, so a batch can go on until all of it has finished.
@@ -357,4 +380,4 @@ def _by_levels(
 
     image, pairing = tuple(map(with_written, image, end.written)), steps.meeting.pairing
     games = jax.tree.map(lambda x, each: by_masks(x, pairing, each * active), none, end.games)
-    return Played(image, games, end.depth, (end.valid | ~active).all())
+    return PlayedSteps(image, games, end.depth, (end.valid | ~active).all())

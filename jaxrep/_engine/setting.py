@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,7 +20,6 @@ from .._model.model import (
     classes_of,
     group_count,
     groups_of,
-    judges_recipient,
     mechanisms_of,
 )
 from .._norms.norm import Norm, as_chances, batch_shape, full_tables
@@ -31,13 +30,13 @@ from .._step.validation import overrides
 from .._step.views import Population
 from .add_at import AddAt, by_loop, by_masks, by_scatter
 from .hook_checks import call_hook, checked_numbers
-from .layout import ALONE, Lanes, Layout, acts_judged, gains_from_threads
+from .layout import Execution, Layout, gains_from_threads
 
 # A norm's tables as bits, and looking each observer's entry up in them.
 
 _CASES = np.arange(4, dtype=np.uint32).reshape(2, 2)
 #: Rows of words, under an axis of two for each choice; or the same as nested pairs.
-Table: TypeAlias = Array | tuple
+BitTable: TypeAlias = Array | tuple
 
 
 class NormTables(NamedTuple):
@@ -69,7 +68,7 @@ def as_differences(table: Array, first: int, last: int | None = None) -> Array:
     return table
 
 
-def fixed_verdicts(table: Array | None, judges: Array, on_cpu: bool) -> Table | None:
+def fixed_verdicts(table: Array | None, judges: Array, on_cpu: bool) -> BitTable | None:
     if table is None or table.dtype != bool:
         return None
     rows = judges.reshape(len(judges), *(1,) * (table.ndim - 1), -1)
@@ -78,7 +77,7 @@ def fixed_verdicts(table: Array | None, judges: Array, on_cpu: bool) -> Table | 
     return whole if on_cpu else _taken_apart(whole)
 
 
-def _taken_apart(table: Array) -> Table:
+def _taken_apart(table: Array) -> BitTable:
     return table if table.ndim == 1 else tuple(map(_taken_apart, table))
 
 
@@ -86,7 +85,7 @@ def slipped(model: Model, intends: Row, slips: Row) -> Row:
     return intends & ~slips if model.one_sided_error else intends ^ slips
 
 
-def entry_for(table: Table, selectors: Sequence[Row]) -> Row:
+def entry_for(table: BitTable, selectors: Sequence[Row]) -> Row:
     """Each observer's entry in a table of rows, which has an axis for each selector it uses.
 
     The table is given `as_differences`.
@@ -116,7 +115,6 @@ def chances_of(need: Actions | Verdicts, model: Model) -> Array:
 _Result = TypeVar("_Result")
 #: The opinions, then each row of the mechanisms' memory, all as `[target, word]`.
 Image: TypeAlias = tuple[UInt32[Array, "..."], ...]
-Schedule: TypeAlias = Literal["steps", "levels"]
 
 
 def memory_rows(model: Model) -> int:
@@ -146,36 +144,27 @@ class Setting(eqx.Module):
     # Bit `2 * opinion of the recipient + opinion of self` of a plan is the action.
     plans: UInt32[Array, " groups"] | None
     # Every observer's verdict in each case, `as_differences`: `[action, recipient, (donor), word]`.
-    verdicts: Table | None
-    recipient_verdicts: Table | None
+    verdicts: BitTable | None
+    recipient_verdicts: BitTable | None
     # The same for the `Verdicts` that mechanisms ask for, by the names of mechanism and need.
-    own_verdicts: dict[tuple[str, str], Table | None]
+    own_verdicts: dict[tuple[str, str], BitTable | None]
     layout: Layout = eqx.field(static=True)
-    schedule: Schedule = eqx.field(static=True)
-    on_cpu: bool = eqx.field(static=True)
-    lanes: Lanes = eqx.field(static=True)
+    how: Execution = eqx.field(static=True)
 
     @staticmethod
     def of(
         model: Model,
-        *,
-        on_cpu: bool,
-        schedule: Schedule | None = None,
-        lanes: Lanes = ALONE,
+        how: Execution,
         groups: Array | None = None,
         classes: tuple[Array, int] | None = None,
-        most_units: int | None = None,
     ) -> "Setting":
         """Prepare a model.
 
         Args:
             model: The model.
-            on_cpu: Whether the program is for a CPU.
-            schedule: By default steps on a CPU or side by side, and otherwise levels.
-            lanes: For runs in lockstep, how they will be widened.
+            how: The device, the schedule and any batch.
             groups: Each individual's group, in place of the model's `counts`.
             classes: Each individual's class and their number, in place of groups and tags.
-            most_units: The most units of time in a chunk.
         """
         n, count, mechanisms = int(model.n), group_count(model) or 1, mechanisms_of(model)
         tables = NormTables.of(model.norm)
@@ -183,49 +172,36 @@ class Setting(eqx.Module):
         for mechanism in mechanisms:
             judging = call_hook(mechanism, "judge_as", judging)
             judging = checked_numbers(mechanism, "judge_as", judging, n)
-        own_class, class_count = classes or (
-            classes_of(model, groups),
-            math.prod(class_shape(model)),
-        )
+        classes = classes or (classes_of(model, groups), math.prod(class_shape(model)))
         judges = pack(judging == jnp.arange(count)[:, None])
+        as_bits = partial(fixed_verdicts, judges=judges, on_cpu=how.on_cpu)
         own_verdicts = {
-            (name_of(type(mechanism)), name): fixed_verdicts(
-                chances_of(need, model), judges, on_cpu
-            )
+            (name_of(type(mechanism)), name): as_bits(chances_of(need, model))
             for mechanism in mechanisms
             for name, need in mechanism.needs().items()
             if isinstance(need, Verdicts)
         }
+        usual = "steps" if how.on_cpu or how.lanes.width else "levels"
         return Setting(
             model,
             mechanisms,
             tables,
             groups,
-            own_class,
-            pack(own_class == jnp.arange(class_count)[:, None]),
+            classes[0],
+            pack(classes[0] == jnp.arange(classes[1])[:, None]),
             judges,
             None if model.graph is None or not model.mechanisms else _neighbours(model),
             as_plans(tables.act) if tables.act.dtype == bool else None,
-            fixed_verdicts(tables.assess, judges, on_cpu),
-            fixed_verdicts(tables.recipient, judges, on_cpu),
+            as_bits(tables.assess),
+            as_bits(tables.recipient),
             own_verdicts,
-            Layout.of(model, lanes.width or 1, most_units, on_cpu),
-            schedule or ("steps" if on_cpu or lanes.width else "levels"),
-            on_cpu,
-            lanes,
+            Layout.of(model, how),
+            how._replace(schedule=how.schedule or usual),
         )
 
     @property
     def n(self) -> int:
         return int(self.model.n)
-
-    @property
-    def acts(self) -> int:
-        return acts_judged(self.model)
-
-    @property
-    def judges_recipient(self) -> bool:
-        return judges_recipient(self.model)
 
     @property
     def everyone_judges(self) -> Array:
@@ -244,8 +220,8 @@ class Setting(eqx.Module):
 
     def natively(self, loop: Callable[..., _Result]) -> Callable[..., _Result]:
         """A sequential loop, as one native function where that is possible and of use."""
-        kernel = in_one_wide_kernel if self.lanes.width else in_one_kernel
-        return partial(kernel, loop) if self.on_cpu and self.schedule == "steps" else loop
+        kernel = in_one_wide_kernel if self.how.lanes.width else in_one_kernel
+        return partial(kernel, loop) if self.how.on_cpu and self.how.schedule == "steps" else loop
 
     @property
     def is_one_function(self) -> bool:
@@ -254,13 +230,18 @@ class Setting(eqx.Module):
         XLA otherwise hands its many small operations from thread to thread, which costs more than
         a second core gives.
         """
-        return self.on_cpu and self.schedule == "steps" and not gains_from_threads(self.model)
+        return (
+            self.how.on_cpu and self.how.schedule == "steps" and not gains_from_threads(self.model)
+        )
+
+    def as_one_function(self, run: Callable[..., _Result]) -> Callable[..., _Result]:
+        return self.natively(run) if self.is_one_function else run
 
     @property
     def add_at(self) -> AddAt:
         if self.is_one_function:
             return partial(by_loop, self.natively)
-        return by_scatter if self.on_cpu else by_masks
+        return by_scatter if self.how.on_cpu else by_masks
 
     def look_up(self, table: Array, drawn: Array) -> Array:
         """`table[drawn]`. Fused with a lookup, the generator would not be vectorised."""

@@ -1,21 +1,26 @@
 """The loop over time: draw a chunk of noise, play it, and report what happened."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int32
+from jaxtyping import Array, Bool, Int32, PyTree
 
 from .._base.bits import count_bits, put
 from .._device.loops import any_in_batch, longest, named
 from .._step.row import row_of, words_of
-from .draws import Cursor, Draws, draw
+from .draws import Cursor, draw
 from .events import play_events
 from .hook_checks import call_hook, checked_row
-from .schedules import Games, play_steps
+from .layout import Layout
+from .schedules import GameCounts, UnitCarry, Watcher, play_steps
 from .setting import Image, Setting, memory_rows
+
+_Carry = TypeVar("_Carry")
+_Row = TypeVar("_Row")
 
 
 class Report(NamedTuple):
@@ -24,10 +29,14 @@ class Report(NamedTuple):
     units: Int32[Array, "..."]
     # Whether the chunk played the unit to its end.
     completed: Bool[Array, "..."]
-    games: Games
+    games: GameCounts
     iterations: Int32[Array, "..."]
-    # `[unit, observers' class, target]` at the end of the unit, if the recorder wants it.
+    # `[unit, observers' class, target]` at the end of the unit, if that was asked for.
     admirers: Int32[Array, "..."] | None
+    # Any watcher, as it was at the end of the unit.
+    watched: PyTree
+    # Whether a mechanism asked for something impossible.
+    faults: Bool[Array, "..."]
 
 
 _Recorder = TypeVar("_Recorder", bound="Recorder")
@@ -37,17 +46,7 @@ _Recorder = TypeVar("_Recorder", bound="Recorder")
 class Recorder(Protocol):
     """A pytree of totals, to which each chunk's report is added."""
 
-    @property
-    def wants_admirers(self) -> bool: ...
-
     def plus(self: _Recorder, setting: Setting, report: Report) -> _Recorder: ...
-
-
-class Progress(NamedTuple):
-    image: Image
-    recorder: Recorder
-    # False once a mechanism has asked for something impossible.
-    valid: Bool[Array, "..."]
 
 
 def first_image(setting: Setting, opinions: Array) -> Image:
@@ -65,114 +64,118 @@ def first_image(setting: Setting, opinions: Array) -> Image:
     return (first, *[jnp.zeros_like(first)] * memory_rows(setting.model))
 
 
-class Job(NamedTuple):
-    """The units `begin .. end - 1`, to be played."""
+def each_chunk(
+    play: Callable[[Cursor, _Carry], _Carry],
+    layout: Layout,
+    begin: Array,
+    end: Array,
+    carry: _Carry,
+    is_done: Callable[[_Carry], Array] | None = None,
+) -> _Carry:
+    """Call `play` for each chunk of the units `begin .. end - 1`, or until the carry `is_done`."""
 
-    setting: Setting
-    key: Array
-    progress: Progress
-    begin: Array
-    end: Array
+    def unfinished(loop: tuple[Cursor, _Carry]) -> Array:
+        has_time = any_in_batch(end > loop[0].unit)
+        return has_time if is_done is None else has_time & ~is_done(loop[1])
 
+    def play_next(loop: tuple[Cursor, _Carry]) -> tuple[Cursor, _Carry]:
+        unit, part = loop[0].unit, (loop[0].part + 1) % layout.parts
+        # The clock stops at `end`, where adding a whole chunk might overflow.
+        unit += jnp.where(part == 0, jnp.minimum(end - unit, layout.units), 0)
+        return Cursor(unit, part), play(*loop)
 
-class _ChunkLoop(NamedTuple):
-    cursor: Cursor
-    progress: Progress
-
-
-def advance(job: Job) -> Progress:
-    setting, key, progress, begin, end = job
-
-    def unfinished(loop: _ChunkLoop) -> Array:
-        return any_in_batch(end > loop.cursor.unit)
-
-    def play_next(loop: _ChunkLoop) -> _ChunkLoop:
-        draws = draw(setting, key, loop.cursor)
-        progress = play_chunk(setting, key, loop.progress, loop.cursor, end, *draws)
-        return _ChunkLoop(following(setting, loop.cursor, end), progress)
-
-    play_all = partial(lax.while_loop, unfinished, play_next)
-    start = _ChunkLoop(Cursor(begin, jnp.int32(0)), progress)
-    with named("chunks", setting.layout.parts / setting.layout.units):
-        return (setting.natively(play_all) if setting.is_one_function else play_all)(start).progress
+    with named("chunks", layout.parts / layout.units):
+        return lax.while_loop(unfinished, play_next, (Cursor(begin, jnp.int32(0)), carry))[1]
 
 
-def following(setting: Setting, cursor: Cursor, end: Array) -> Cursor:
-    units, parts, _ = setting.layout
-    part = (cursor.part + 1) % parts
-    # The clock stops at `end`, where adding a whole chunk might overflow.
-    return Cursor(
-        cursor.unit + jnp.where(part == 0, jnp.minimum(end - cursor.unit, units), 0), part
-    )
+def each_unit(
+    play: Callable[[Array, _Carry], tuple[_Carry, _Row]],
+    count: Array,
+    units: int,
+    blank: _Row,
+    carry: _Carry,
+) -> tuple[_Carry, _Row]:
+    """A scan over the first `count` of a chunk's `units`. The rows of the others stay `blank`."""
+
+    def play_next(place: Array, loop: tuple[_Carry, _Row]) -> tuple[_Carry, _Row]:
+        carry, row = play(place, loop[0])
+        return carry, jax.tree.map(lambda rows, new: put(rows, place, new), loop[1], row)
+
+    rows = jax.tree.map(lambda row: jnp.broadcast_to(row, (units, *row.shape)), blank)
+    with named("units", units):
+        return lax.fori_loop(jnp.int32(0), longest(count), play_next, (carry, rows))
 
 
-class _Rows(NamedTuple):
-    """What the loop over units fills in: parts of a `Report`, and whether a hook went wrong."""
-
-    games: Games
-    iterations: Array
-    admirers: Array | None
-    faults: Array
-
-
-def play_chunk(
+def advance(
     setting: Setting,
     key: Array,
-    progress: Progress,
-    cursor: Cursor,
+    image: Image,
+    recorder: _Recorder,
+    begin: Array,
     end: Array,
-    draws: Draws,
-    pairs_exist: Array,
-) -> Progress:
-    """Play what lies before `end` of the chunk at `cursor`, and record it."""
+    *,
+    admirers: bool = False,
+    watcher: Watcher | None = None,
+    is_done: Callable[[_Recorder], Array] | None = None,
+) -> tuple[Image, _Recorder, Bool[Array, ""]]:
+    """Play the units `begin .. end - 1`. The flag is false if a hook asked for the impossible."""
+
+    def play(cursor: Cursor, loop: PyTree) -> PyTree:
+        carry, recorder, valid = loop
+        carry, report = _play_chunk(setting, key, carry, cursor, end, admirers)
+        valid &= setting.everyone_judges & ~report.faults.any()
+        return carry, recorder.plus(setting, report), valid
+
+    stops = is_done and (lambda loop: is_done(loop[1]) | ~loop[2])
+    play_all = partial(each_chunk, play, setting.layout, begin, end, is_done=stops)
+    start = (image, watcher), recorder, jnp.asarray(True)
+    (image, _), recorder, valid = setting.as_one_function(play_all)(start)
+    return image, recorder, valid
+
+
+def _play_chunk(
+    setting: Setting, key: Array, carry: UnitCarry, cursor: Cursor, end: Array, wants_admirers: bool
+) -> tuple[UnitCarry, Report]:
+    """Play what lies before `end` of the chunk at `cursor`."""
+    draws, pairs_exist = draw(setting, key, cursor)
     n, (units, parts, steps) = setting.n, setting.layout
     count = jnp.clip(end - cursor.unit, 0, units)
     length = jnp.minimum(n - cursor.part * steps, steps)
     ends_unit = cursor.part == parts - 1
     has_events = bool(setting.overriding("after_unit"))
-    # A small image is counted inside the loop over units, and a large one after its last part.
-    counts_inside = progress.recorder.wants_admirers and parts == 1
     # A GPU need not wait for the test of a loop whose length it knows.
-    is_always_whole = parts == 1 and setting.lanes.width and not setting.on_cpu
+    is_always_whole = parts == 1 and setting.how.lanes.width and not setting.how.on_cpu
+    nobody = jnp.zeros((len(setting.members), n), jnp.int32)
+    # A small image is counted inside the loop over units, and a large one after its last part.
+    counts_inside = wants_admirers and parts == 1
 
-    def play_units(image: Image) -> tuple[Image, _Rows]:
-        def play_unit(unit: Array, loop: tuple[Image, _Rows]) -> tuple[Image, _Rows]:
-            image, rows = loop
-            due_steps = n if is_always_whole else jnp.where(unit < count, length, 0)
-            play = partial(play_steps, setting, draws, first=unit * steps, length=due_steps)
-            played = (setting.natively(play) if has_events else play)(image)
-            due = ends_unit & (unit < count)
-            image, valid = play_events(setting, key, played.image, cursor.unit + unit, due)
-            admirers = count_admirers(setting, image) if counts_inside else None
-            new = _Rows(played.games, played.iterations, admirers, ~(played.valid & valid))
-            return image, jax.tree.map(lambda array, row: put(array, unit, row), rows, new)
+    def play_unit(place: Array, carry: UnitCarry) -> tuple[UnitCarry, PyTree]:
+        unit, is_due = cursor.unit + place, place < count
+        if (watcher := carry[1]) is not None:
+            carry = watcher.before_unit(setting, key, carry[0], unit, is_due & (cursor.part == 0))
+        due_steps = n if is_always_whole else jnp.where(is_due, length, 0)
+        play = partial(play_steps, setting, draws, place * steps, due_steps)
+        played = (setting.natively(play) if has_events else play)(carry)
+        image, valid = play_events(setting, key, played.image, unit, ends_unit & is_due)
+        watcher = played.watcher and played.watcher.after_events(setting, image)
+        admirers = count_admirers(setting, image) if counts_inside else None
+        row = played.games, played.iterations, admirers, watcher, ~(played.valid & valid)
+        return (image, watcher), row
 
-        admirers = jnp.zeros((len(setting.members), n), jnp.int32) if counts_inside else None
-        one = _Rows(Games.none(setting), jnp.int32(0), admirers, jnp.asarray(False))
-        rows = jax.tree.map(lambda row: jnp.zeros((units, *row.shape), row.dtype), one)
-        with named("units", units):
-            return lax.fori_loop(jnp.int32(0), longest(count), play_unit, (image, rows))
-
+    # The last five fields of a report.
+    blank = GameCounts.none(setting), jnp.int32(0), nobody if counts_inside else None
+    blank += jax.tree.map(jnp.zeros_like, carry[1]), jnp.asarray(False)
+    play_units = partial(each_unit, play_unit, count, units, blank)
     # Events draw noise of their own, which is quicker outside the loops that play. So each unit's
     # steps and each batch of events is then a native function by itself, even inside a larger one.
-    play = play_units if has_events else setting.natively(play_units)
-    image, rows = play(progress.image)
-    admirers = rows.admirers
-    if progress.recorder.wants_admirers and not counts_inside:
-        nobody = jnp.zeros((len(setting.members), n), jnp.int32)
-        admirers = lax.cond(ends_unit, lambda: count_admirers(setting, image), lambda: nobody)[None]
+    carry, rows = (play_units if has_events else setting.natively(play_units))(carry)
 
-    offsets = jnp.arange(units, dtype=jnp.int32)
-    report = Report(
-        cursor.unit + jnp.minimum(offsets, count),
-        ends_unit & (offsets < count),
-        rows.games,
-        rows.iterations,
-        admirers,
-    )
-    has_faults = ((rows.faults | ~pairs_exist) & (offsets < count)).any()
-    valid = progress.valid & setting.everyone_judges & ~has_faults
-    return Progress(image, progress.recorder.plus(setting, report), valid)
+    places = jnp.arange(units, dtype=jnp.int32)
+    report = Report(cursor.unit + jnp.minimum(places, count), ends_unit & (places < count), *rows)
+    if wants_admirers and not counts_inside:
+        admirers = lax.cond(ends_unit, lambda: count_admirers(setting, carry[0]), lambda: nobody)
+        report = report._replace(admirers=admirers[None])
+    return carry, report._replace(faults=(report.faults | ~pairs_exist) & (places < count))
 
 
 def count_admirers(setting: Setting, image: Image) -> Int32[Array, "classes n"]:

@@ -15,8 +15,8 @@ from .._random.stream import Stream
 
 #: The measured time is cut into this many blocks, whose spread gives the standard errors.
 COARSE_BLOCKS = 10
-#: Each block is cut again, to see whether neighbouring stretches are correlated.
-STRETCHES = 4 * COARSE_BLOCKS
+#: Each block is cut again, to see whether neighbouring slices are correlated.
+SLICES = 4 * COARSE_BLOCKS
 # Deviations and correlations are kept in bytes, as multiples of one part in this many. Otherwise
 # those of 2,080 norms would not fit in memory.
 _BYTE_RANGE = 120
@@ -24,11 +24,11 @@ _BYTE_RANGE = 120
 _UNKNOWN_CORRELATION = 1.0
 # Each limit is a constant, and an allowance for chance that shrinks as more compositions count.
 # Past these correlations between neighbours, the spread of the blocks is too small an error.
-_MOST_STRETCH_CORRELATION = 0.6
+_MOST_SLICE_CORRELATION = 0.6
 _MOST_BLOCK_CORRELATION, _CORRELATION_BY_CHANCE = 0.05, 0.55
 # In standard errors. A first block this far from the others biases the mean by about one error.
 _MOST_DRIFT, _DRIFT_BY_CHANCE = 3.2, 1.15
-# Past this correlation between stretches, runs look like a random walk or a steady drift, and do
+# Past this correlation between slices, runs look like a random walk or a steady drift, and do
 # not show how far they have yet to go.
 _ENDLESS_CORRELATION = 0.8
 # A share that `k` like bursts move off 0 or 1 lies `sqrt(k)` errors from there.
@@ -39,15 +39,15 @@ class CoarseBlocks(NamedTuple):
     """For some averages of some runs. The run is the last axis, which fills a vector."""
 
     # `[average, block, run]`: how far each block moves the average. One more block holds the same
-    # for the first stretch alone, where a transient shows best.
+    # for the first slice alone, where a transient shows best.
     mantissas: Array | np.ndarray
     exponents: Array | np.ndarray  # [average, run]
-    # `[average, run]`: the correlation between neighbouring stretches.
+    # `[average, run]`: the correlation between neighbouring slices.
     packed_correlations: Array | np.ndarray
 
     @staticmethod
-    def of(fine: Float[Array, "stretches averages runs"], has_games: Array) -> "CoarseBlocks":
-        """From how far each stretch moves each average, and whether every stretch had games."""
+    def of(fine: Float[Array, "slices averages runs"], has_games: Array) -> "CoarseBlocks":
+        """From how far each slice moves each average, and whether every slice had games."""
         squares = (fine**2).sum(axis=0)
         correlation = (fine[1:] * fine[:-1]).sum(axis=0) / jnp.where(squares > 0, squares, 1)
         correlation = jnp.where(has_games, correlation, _UNKNOWN_CORRELATION)
@@ -88,9 +88,9 @@ def widening(runs: CoarseBlocks) -> Float[Array, " runs"]:
     # One over the number of compositions that count.
     fewness = (weights**2).sum(axis=0)
 
-    between_stretches = (weights * correlations).sum(axis=0)
+    between_slices = (weights * correlations).sum(axis=0)
     between_blocks = (deviations[:, :, 1:] * deviations[:, :, :-1]).sum(axis=2).sum(axis=0) / total
-    quick = (between_stretches < _MOST_STRETCH_CORRELATION) & (
+    quick = (between_slices < _MOST_SLICE_CORRELATION) & (
         between_blocks < _MOST_BLOCK_CORRELATION + _CORRELATION_BY_CHANCE * jnp.sqrt(fewness)
     )
 
@@ -106,8 +106,8 @@ def widening(runs: CoarseBlocks) -> Float[Array, " runs"]:
         return excess**2 <= (_MOST_DRIFT + _DRIFT_BY_CHANCE * fewness) ** 2 * variance
 
     steady = is_like_the_rest(deviations[:, :, 0], 1.0)
-    steady &= is_like_the_rest(runs.opening, COARSE_BLOCKS / STRETCHES)
-    slowest = between_stretches.max(axis=0)
+    steady &= is_like_the_rest(runs.opening, COARSE_BLOCKS / SLICES)
+    slowest = between_slices.max(axis=0)
     known = (correlations < _UNKNOWN_CORRELATION).all(axis=(0, 1))
     known &= slowest < _ENDLESS_CORRELATION
     factor = jnp.where((quick & steady).all(axis=0), 0, _factor_for(slowest))

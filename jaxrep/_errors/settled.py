@@ -13,12 +13,11 @@ from .._base.host import array_library, for_each, on_host, real_type
 from .._base.printing import Printable, Verbatim, with_error
 from .._base.types import ArrayLike, Numbers
 from .._device.programs import is_traced
-from .._model.model import Model, chance_of, event_count, mechanisms_of
+from .._model.model import Model, all_needs, chance_of, event_count
 from .._norms.norm import Norm
 from .._step.needs import Actions, Coin, Coins, Encounter, Verdicts
-from .._step.validation import needs_of
 from .standard_errors import estimate, estimates, ratio_deviations
-from .totals import OVERALL, Blocks, Frame, Ratio, counted_in, payoff, values_of
+from .totals import OVERALL, Blocks, Classes, Ratio, counted_in, payoff, values_of
 
 # How seldom a model's rare events come about. A run that has met too few of them is not settled.
 #
@@ -32,7 +31,7 @@ class Noise(NamedTuple):
     mistakes: Numbers
     #: How often in a step the rarest of all that must be seen comes about; 0 likewise.
     rarest: Numbers
-    #: Whether chance has a direct hand in opinions, and not in actions alone.
+    #: Whether opinions are noisy, and not actions alone.
     reaches_opinions: Numbers
 
     @staticmethod
@@ -52,24 +51,18 @@ class Noise(NamedTuple):
         verdicts = unusual(model.norm.assess, model.e2)
         on_opinions, per_step = [verdicts, unusual(model.norm.recipient, model.recipient_error)], []
         on_actions, encounters = [unusual(model.norm.act, model.e1)], []
-        for mechanism in mechanisms_of(model):
-            for method in ("needs", "meeting_needs", "event_needs", "unit_needs"):
-                for need in needs_of(mechanism, method).values():
-                    draws = event_count(mechanism, model) / n if method == "event_needs" else 1
-                    draws = 1 / n if method == "unit_needs" else draws
-                    if isinstance(need, Coin | Coins):
-                        on_opinions.append(unusual(chance_of(need, model)))
-                        per_step.append(on_opinions[-1] * draws * (n if type(need) is Coins else 1))
-                    elif isinstance(need, Actions | Verdicts) and need.rule is not None:
-                        is_action, rule = isinstance(need, Actions), need.rule
-                        table = (
-                            (rule.act if is_action else rule.assess)
-                            if isinstance(rule, Norm)
-                            else rule
-                        )
-                        (on_actions if is_action else on_opinions).append(unusual(table))
-                    elif isinstance(need, Encounter):
-                        encounters.append(draws)
+        for mechanism, method, need in all_needs(model):
+            draws = event_count(mechanism, model) / n if method == "event_needs" else 1
+            draws = 1 / n if method == "unit_needs" else draws
+            if isinstance(need, Coin | Coins):
+                on_opinions.append(unusual(chance_of(need, model)))
+                per_step.append(on_opinions[-1] * draws * (n if type(need) is Coins else 1))
+            elif isinstance(need, Actions) and (rule := need.rule) is not None:
+                on_actions.append(unusual(rule.act if isinstance(rule, Norm) else rule))
+            elif isinstance(need, Verdicts) and (rule := need.rule) is not None:
+                on_opinions.append(unusual(rule.assess if isinstance(rule, Norm) else rule))
+            elif isinstance(need, Encounter):
+                encounters.append(draws)
 
         # If every verdict can go either way, that alone leads from any state to any other, and a
         # rarer error changes little. A mechanism's coin may still do what no verdict undoes.
@@ -113,11 +106,11 @@ def _with_nans(sizes: dict[str, Numbers]) -> dict[str, Numbers]:
     return {name: nan_unless(size >= 0, size) for name, size in sizes.items()}
 
 
-def run_errors(blocks: Blocks, frame: Frame, known: Numbers, noise: Noise) -> Errors:
+def run_errors(blocks: Blocks, classes: Classes, known: Numbers, noise: Noise) -> Errors:
     """For one run."""
     xp, totals = array_library(), values_of(blocks.totals)
     units, overall = totals["units"], (*OVERALL, *counted_in(totals))
-    counted = {name: frame.ratio(totals, name) for name in frame.averages(totals)}
+    counted = {name: classes.ratio(totals, name) for name in classes.averages(totals)}
     found = estimates({name: ratio_deviations(*x) for name, x in counted.items()}, units)
 
     def least(field: str, names: Iterable[str]) -> Numbers:
@@ -135,7 +128,7 @@ def run_errors(blocks: Blocks, frame: Frame, known: Numbers, noise: Noise) -> Er
         & ((units > 0).sum() >= _FEWEST_BLOCKS)
         & (least("independent", counted) >= _FEWEST_INDEPENDENT_IN_GROUP)
         & (least("independent", overall) >= _FEWEST_INDEPENDENT)
-        & noise.is_sampled_by(units.sum() * frame.sizes.sum())
+        & noise.is_sampled_by(units.sum() * classes.sizes.sum())
         & ~(frozen & noise.reaches_opinions)
     )
     # Drift and bursts are tested in the whole population only: many tests raise false alarms.
@@ -184,10 +177,10 @@ def _goodness_is_constant(blocks: Blocks) -> Numbers:
 
 
 def payoff_errors(
-    blocks: Blocks, frame: Frame, known: Numbers, benefit: Numbers, cost: Numbers
+    blocks: Blocks, classes: Classes, known: Numbers, benefit: Numbers, cost: Numbers
 ) -> Numbers:
     totals = values_of(blocks.totals)
-    given, received, *_ = by_role = [frame.ratio(totals, name) for name in frame.roles]
+    given, received, *_ = by_role = [classes.ratio(totals, name) for name in classes.roles]
     deviations = payoff([ratio_deviations(*ratio) for ratio in by_role], benefit, cost)
     has_error = ((given.whole > 0).sum(axis=0) > 1) & ((received.whole > 0).sum(axis=0) > 1)
     return nan_unless(known & has_error, estimate(deviations, totals["units"]).stderr)
@@ -253,7 +246,7 @@ _MOST_SKEWNESS_OF_SHARES = 0.5
 def imitation_errors(blocks: Blocks, valid: Numbers, model: Model, mutation: Numbers) -> Errors:
     """For one run, given its matrix of mutation."""
     xp, n = array_library(), model.n
-    overall = run_errors(blocks, Frame.of_one_group(int(n)), valid, Noise.of(model))
+    overall = run_errors(blocks, Classes.of_one_group(int(n)), valid, Noise.of(model))
     units, members, changes = (blocks.totals[x].value for x in ("units", "members", "lead changes"))
     found = estimate(ratio_deviations(members, n * units[:, None]), units)
     seen = members.sum(axis=0) > 0

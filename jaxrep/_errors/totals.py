@@ -110,7 +110,7 @@ class Ratio(NamedTuple):
     whole: Numbers
 
 
-class Frame(eqx.Module):
+class Classes(eqx.Module):
     """What it takes to read a run's totals, which may have an axis for the block."""
 
     sizes: Numbers  # [group, tag]
@@ -119,18 +119,19 @@ class Frame(eqx.Module):
     transfers: Mapping[str, Numbers]
 
     @staticmethod
-    def of(model: Model, transfers: Mapping[str, Numbers]) -> "Frame":
-        return Frame(class_sizes(model), model.tags is not None, transfers)
+    def of(model: Model, transfers: Mapping[str, Numbers]) -> "Classes":
+        return Classes(class_sizes(model), model.tags is not None, transfers)
 
     @staticmethod
-    def of_one_group(n: Numbers | int) -> "Frame":
-        return Frame(array_library().full((1, 1), n, real_type()), False, {})
+    def of_one_group(n: Numbers | int) -> "Classes":
+        return Classes(array_library().full((1, 1), n, real_type()), False, {})
 
     def averages(self, totals: Iterable[str]) -> dict[str, tuple[str, tuple[int, ...]]]:
         """By the name of each average with a `stderr`, what it counts and how that is summed."""
         found: dict[str, tuple[str, tuple[int, ...]]] = {}
         found |= {"cooperation": ("games", _ALL), "mean_goodness": ("good", _ALL)}
-        for kind, axes in [("group", _FOR_GROUPS), *[("tag", _FOR_TAGS)] * self.has_tags]:
+        kinds = {"group": _FOR_GROUPS} | ({"tag": _FOR_TAGS} if self.has_tags else {})
+        for kind, axes in kinds.items():
             found |= {f"{kind}_cooperation": ("games", axes), f"{kind}_goodness": ("good", axes)}
         for name in counted_in(totals):
             found |= {name: (COUNTED + name, _ALL), f"group_{name}": (COUNTED + name, _FOR_GROUPS)}

@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.checks import NotDescribed, as_array, as_float, check_range, nan_unless, warn
 from .._base.types import ArrayLike
-from .._device.backend import portable_jit, standard_promotion
+from .._device.backend import portable_jit
 from .._device.programs import is_traced
 from .._errors.totals import BY_GROUP, OVERALL
 from .._model.model import Model, check_model, class_shape
 from .._model.tunable import Vector, checked_names, keyword, tunable, with_values
-from .._simulation.launch import unlabelled
-from .._slopes.sample import RunSpec, replicate_key
+from .._simulation.launch import compilable
+from .._slopes.sample import SampleSpec, replicate_key
 from .._step.mechanism import name_of
 from .._theory.chances import cooperation
 from .._theory.equilibrium import equilibrium
@@ -74,7 +74,6 @@ class AveragesFit(Fit):
         return lines
 
 
-@standard_promotion
 def fit_averages(
     models: Model | Iterable[Model],
     observed: Mapping[str, ArrayLike],
@@ -101,7 +100,7 @@ def fit_averages(
     names = checked_names("free", free, *treatments)
     _check_shared(names, treatments)
     averages, values, errors = _data(observed, stderr, treatments)
-    bare = list(map(unlabelled, treatments))
+    bare = list(map(compilable, treatments))
     routes = [_route(model, solver, number) for number, model in enumerate(bare)]
     if not isinstance(solver, Simulated):
         values = _unless_self_pairing_shows(
@@ -220,14 +219,14 @@ def _in_a_row(rows: list[list[Array]]) -> tuple[Array, Array]:
     return values, jnp.where(is_missing, 0, errors)
 
 
-def _route(model: Model, solver: Simulated | Theory | None, number: int) -> RunSpec | Theory:
+def _route(model: Model, solver: Simulated | Theory | None, number: int) -> SampleSpec | Theory:
     if isinstance(solver, Simulated):
         spec = spec_of(solver, model)
-        words = _own_key(spec.words, as_array("number", number))
-        return eqx.tree_at(lambda spec: spec.words, spec, words)
+        words = _own_key(spec.run.words, as_array("number", number))
+        return eqx.tree_at(lambda spec: spec.run.words, spec, words)
     if solver is None:
-        solver = mean_field if model.n == math.inf else most_exact_solver(model)
-    if solver is not mean_field and not isinstance(solver, Solver):
+        return mean_field if model.n == math.inf else most_exact_solver(model)
+    if not isinstance(solver, Solver) and getattr(solver, "__wrapped__", None) is not mean_field:
         raise ValueError(
             f"solver must be jaxrep.Simulated(...), Exact(), Grid() or mean_field, got {solver!r}"
         )
@@ -241,7 +240,7 @@ def _own_key(words: Array | np.ndarray, number: Array) -> Array:
 
 class _Treatments(Problem):
     models: list[Model]
-    routes: list[RunSpec | Theory]
+    routes: list[SampleSpec | Theory]
     averages: tuple[str, ...] = eqx.field(static=True)
     errors: Array
 
@@ -270,8 +269,8 @@ class _Treatments(Problem):
                 found[place] = Prediction(*(field[row] for field in stack))
         return Prediction.joined([found[place] for place in sorted(found)])
 
-    def _one(self, model: Model, route: RunSpec | Theory, vector: Vector) -> Prediction:
-        if isinstance(route, RunSpec):
+    def _one(self, model: Model, route: SampleSpec | Theory, vector: Vector) -> Prediction:
+        if isinstance(route, SampleSpec):
             return simulated(model, route, vector, self.averages)
 
         def averages(values: Array) -> tuple[Array, Array]:
@@ -312,7 +311,9 @@ def _result(problem: _Treatments, models: list[Model], found: Solution) -> Avera
     columns = jnp.split(at.values.reshape(len(problem.models), -1), ends, axis=1)
     predicted = (x.reshape(-1, *shape) for x, shape in zip(columns, shapes, strict=True))
     return AveragesFit(
-        *map(vector.by_name, (found.estimate, found.stderr, found.identified)),
+        vector.by_name(found.estimate),
+        vector.by_name(found.stderr),
+        vector.by_name(found.identified),
         found.converged,
         at.settled,
         [with_values(model, vector.by_name(found.estimate)) for model in models],

@@ -288,9 +288,10 @@ def fit_mixture(
             raise ValueError("under jit or vmap, fit_mixture needs components to fix its length")
         return fit
     if not fit.converged:
-        advice = ["raise max_steps" if found.ran_out else "it came to a halt, so pass another init"]
-        advice += ["try the default optimizer"] * (optimizer is not None)
-        warn(f"fit_mixture did not converge; {', or '.join(advice)}")
+        advice = "raise max_steps" if found.ran_out else "it came to a halt, so pass another init"
+        if optimizer is not None:
+            advice += ", or try the default optimizer"
+        warn(f"fit_mixture did not converge; {advice}")
     if not blind:
         return fit
     count = int((np.asarray(fit.mixture.weights) > 0).sum())

@@ -18,8 +18,8 @@ from .._model.model import Model, check_model, in_shorthand, model_is_valid
 from .._model.scope import plain
 from .._model.tunable import Vector, checked_names, keyword, tunable, with_values
 from .._norms.norm import TABLES
-from .._simulation.launch import unlabelled
-from .._slopes.sample import RunSpec
+from .._simulation.launch import compilable
+from .._slopes.sample import SampleSpec
 from .._theory.equilibrium import equilibrium
 from .._theory.fluctuations import variance_of_a_sample
 from .._theory.solvers import (
@@ -34,9 +34,9 @@ from .estimates import ANY_MODEL, Fit, warn_of_fit
 from .least_squares import LEAST, Problem, Solution, second_start, solve
 from .likelihood import (
     DataBlocks,
-    assess,
     check_histogram,
     divergence,
+    fit_errors,
     floored,
     in_blocks,
     information,
@@ -52,21 +52,20 @@ from .simulated import Prediction, Simulated, simulated, spec_of
 
 class HistogramProblem(Problem):
     model: Model
-    spec: RunSpec
+    spec: SampleSpec
     data: DataBlocks
 
     @staticmethod
     @portable_jit
     def of(
-        histogram: Distribution, model: Model, free: tuple[str, ...], spec: RunSpec
+        histogram: Distribution, model: Model, free: tuple[str, ...], spec: SampleSpec
     ) -> "HistogramProblem":
         data = in_blocks(histogram)
         return HistogramProblem(free, data.pooled, model, spec, data)
 
     @property
     def simulated_samples(self) -> Array:
-        length = jnp.asarray(self.spec.time - self.spec.burn_in, float)
-        return length * self.model.n * self.spec.replicates
+        return self.spec.measured_units * self.model.n
 
     def vector(self) -> Vector:
         return Vector.of(self.names, self.model)
@@ -192,7 +191,7 @@ def fit_quietly(
         )
     free = checked_names("free", free, model)
     if isinstance(solver, Simulated):
-        problem = HistogramProblem.of(histogram, unlabelled(model), free, spec_of(solver, model))
+        problem = HistogramProblem.of(histogram, compilable(model), free, spec_of(solver, model))
         return _simulated_fit(
             histogram, model, problem, solve(problem, "fit_model", solver.progress)
         )
@@ -271,7 +270,7 @@ def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: S
     jacobian, (predicted, found) = linearise(estimate)
     unseen = partial(_unseen_variance, data, fitted, solver, found)
     theory_error = 0.0 if has_count_chain(plain(model)) else _THEORY_ERROR / model.n
-    errors = assess(data, predicted, jacobian, jnp.asarray(high - low), unseen, theory_error)
+    errors = fit_errors(data, predicted, jacobian, jnp.asarray(high - low), unseen, theory_error)
     misfit = jnp.abs(predicted - data.pooled).sum() / 2
     return ModelFit(
         model=fitted,

@@ -57,7 +57,7 @@ class Problem(eqx.Module):
         """Scale the first axis to about standard errors; at first, so as to work from afar."""
 
 
-class Verdict(NamedTuple):
+class LinearEstimate(NamedTuple):
     """What one prediction says of the parameters, if it is linear in them."""
 
     estimate: Array
@@ -73,7 +73,7 @@ class Verdict(NamedTuple):
 class Search(NamedTuple):
     place: Array
     prediction: Prediction
-    verdict: Verdict
+    verdict: LinearEstimate
     trial: Array
     reach: Array
     is_rough: Array
@@ -195,7 +195,7 @@ def _next(problem: Problem, search: Search) -> Search:
     moved = (jnp.abs(search.trial - search.place) / widths).max()
     reach = jnp.where(is_kept, jnp.minimum(1.5 * search.reach, _MOST_REACH), moved / 3)
 
-    def examine(is_rough: Array) -> tuple[Verdict, Array, Array]:
+    def examine(is_rough: Array) -> tuple[LinearEstimate, Array, Array]:
         local = _LinearProblem(
             weigh(at, at.values - problem.observed, is_rough),
             weigh(at, at.jacobian, is_rough) * widths,
@@ -231,7 +231,7 @@ def _next(problem: Problem, search: Search) -> Search:
         explores = (loss - (after**2).sum() > _WORTH_EXPLORING) & (search.steps < _EXPLORING_STEPS)
         is_near &= ~explores | (curvatures > 0).all()
         is_near |= (reach < _LEAST_REACH) & (is_rough | (jnp.abs(shift) <= stderr).all())
-        verdict = Verdict(
+        verdict = LinearEstimate(
             estimate=place + shift * widths,
             stderr=stderr * widths,
             identified=identified,
@@ -268,7 +268,9 @@ def _first(problem: Problem) -> Search:
     shapes = jax.eval_shape(lambda: problem.predict(vector))
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     no, zero = jnp.asarray(False), jnp.int32(0)
-    verdict = Verdict(start, start, start > 0, (start > 0).sum(), jnp.ones((), start.dtype), no)
+    verdict = LinearEstimate(
+        start, start, start > 0, (start > 0).sum(), jnp.ones((), start.dtype), no
+    )
     reach = jnp.full((), _FIRST_REACH / 1.5, start.dtype)
     return Search(start, nothing, verdict, start, reach, ~no, zero, jnp.zeros(MAX_STEPS), no, no)
 

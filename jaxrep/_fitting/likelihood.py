@@ -150,7 +150,7 @@ def _are_too_alike(mass: Array, pooled: Array, samples: Array) -> Array:
     return (freedom > 0) & (gammainc(freedom.clip(1) / 2, chi_squared / 2) < _TOO_ALIKE)
 
 
-class Assessment(NamedTuple):
+class FitErrors(NamedTuple):
     stderr: Array
     identified: Array
     effective_samples: Array
@@ -158,14 +158,14 @@ class Assessment(NamedTuple):
     noise: Array
 
 
-def assess(
+def fit_errors(
     data: DataBlocks,
     predicted: Array,
     jacobian: Array,
     ranges: Array,
     unseen_variance: Callable[[Array], Array],
     theory_error: float,
-) -> Assessment:
+) -> FitErrors:
     """The errors of a fit by theory.
 
     `unseen_variance` takes statistics `[bin, parameter]` to as much of the variance of their means
@@ -198,4 +198,4 @@ def assess(
     by_blocks = sampling_distance((data.deviations**2).sum(axis=0))
     sampled = predicted * (1 - predicted) / jnp.where(data.filled > 1, data.samples, effective)
     noise = jnp.where(is_known, jnp.fmax(sampling_distance(sampled), by_blocks), jnp.nan)
-    return Assessment(stderr, identified, effective, noise)
+    return FitErrors(stderr, identified, effective, noise)

@@ -16,7 +16,7 @@ from .._model.tunable import Vector, keyword, tunable, with_values
 from .._random.stream import key_words
 from .._simulation.arguments import as_times
 from .._simulation.start import StartLike
-from .._slopes.sample import MAX_REPLICATES, RunSpec, StepLike, as_independent, as_steps
+from .._slopes.sample import MAX_REPLICATES, SampleSpec, StepLike, as_independent, as_steps
 from .._slopes.stencil import play_stencil
 
 
@@ -67,9 +67,9 @@ class Simulated(eqx.Module):
         self.replicates = as_size("replicates", replicates, 1, MAX_REPLICATES)
 
 
-def spec_of(solver: Simulated, model: Model) -> RunSpec:
+def spec_of(solver: Simulated, model: Model) -> SampleSpec:
     start = solver._name if solver._image is None else solver._image
-    return RunSpec.of(
+    return SampleSpec.of(
         model, solver.words, solver.time, solver.burn_in, start, solver.replicates, solver.step
     )
 
@@ -106,7 +106,9 @@ def chosen(by_average: Mapping[str, Array], names: Sequence[str]) -> list[Array]
     return [by_average[name] for name in names]
 
 
-def simulated(model: Model, spec: RunSpec, vector: Vector, averages: Sequence[str]) -> Prediction:
+def simulated(
+    model: Model, spec: SampleSpec, vector: Vector, averages: Sequence[str]
+) -> Prediction:
     """Some averages of the model at the values in `vector`, which may name what it lacks."""
     model = with_values(model, vector.by_name(vector.values))
     # A treatment without any free parameter is still played, for its values.

@@ -101,7 +101,7 @@ def from_places(
         warn(f"the graph's edges of negative weight, such as {a} to {b}, are left out")
     kept = weights > 0
     if not kept.any():
-        raise ValueError("graph has no edges" + " of positive weight" * bool(len(edges)))
+        raise ValueError("graph has no edges" + (" of positive weight" if len(edges) else ""))
     edges, weights = edges[kept].astype(np.int64), weights[kept]
     # One number for each pair sorts as the rows would, and much faster.
     codes, repeats = np.unique(edges[:, 0] * n + edges[:, 1], return_counts=True)

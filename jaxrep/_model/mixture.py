@@ -11,7 +11,7 @@ from .._base.checks import as_float, as_size, check_range, nan_unless
 from .._base.host import array_library, on_host, summary
 from .._base.printing import Printable, Verbatim
 from .._base.types import ArrayLike, IntLike, KeyLike, Numbers
-from .._device.backend import portable_jit, standard_promotion
+from .._device.backend import portable_jit
 from .._device.programs import is_traced
 from .distribution import MAX_BINS, Distribution, checked_distribution
 
@@ -146,7 +146,6 @@ def _binned(mixture: Mixture, n: int) -> Numbers:
     return nan_unless(mixture._valid, (mixture.weights[..., None, :] * shares).sum(axis=-1))
 
 
-@standard_promotion
 def total_variation(a: Distribution | Mixture, b: Distribution | Mixture) -> Float[Array, "*batch"]:
     """Half the summed difference in mass: 0 for equal distributions, 1 for disjoint ones.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias, cast
 
 import equinox as eqx
@@ -17,9 +17,9 @@ from .._base.types import ArrayLike, BoolLike, IntLike, Numbers, RealLike
 from .._device.programs import is_traced
 from .._norms.norm import Norm, NormLike, NormsLike, as_norm, batch_shape, norm_is_valid
 from .._step.mechanism import Mechanism, label, name_of, parameters_of, with_fields
-from .._step.needs import Coin, Coins
+from .._step.needs import Coin, Coins, Need
 from .._step.parameters import Parameter, Value, choice, declared, flag, parameter
-from .._step.validation import as_mechanisms, check_mechanisms, order_matters, overrides
+from .._step.validation import as_mechanisms, check_mechanisms, needs_of, order_matters, overrides
 from ..mechanisms import Observation, PerceptionError
 from .graph import Graph, GraphLike, as_graph
 
@@ -243,6 +243,13 @@ def group_count(model: Model) -> int | None:
 
 def judges_recipient(model: Model) -> bool:
     return model.norm.recipient is not None or model.recipient_error is not None
+
+
+def all_needs(model: Model) -> Iterator[tuple[Mechanism, str, Need]]:
+    """All that the mechanisms draw, with the method that asks for it."""
+    for mechanism in mechanisms_of(model):
+        for method in ("needs", "meeting_needs", "event_needs", "unit_needs"):
+            yield from ((mechanism, method, x) for x in needs_of(mechanism, method).values())
 
 
 def chance_of(need: Coin | Coins, model: Model) -> ArrayLike:

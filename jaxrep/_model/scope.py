@@ -35,16 +35,9 @@ def plain(model: Model) -> Model:
     """The same process, without the features that concretely change nothing."""
     check_model(model)
     model = in_shorthand(model)
-    observation = model.observation
-    if (
-        observation is not None
-        and not is_traced(observation)
-        and np.all(np.asarray(observation) == 1)
-    ):
-        observation = None
     norm = model.norm if group_count(model) else simplest(model.norm)
     changes: dict[str, Norm | None] = {} if norm is model.norm else {"norm": norm}
-    if observation is not model.observation:
+    if not is_traced(model.observation) and np.all(np.asarray(model.observation) == 1):
         changes["observation"] = None
     if not is_traced(model.recipient_error) and np.asarray(model.recipient_error) == 0:
         changes["recipient_error"] = None

@@ -135,10 +135,10 @@ def generator_key(words: Array | np.ndarray) -> UInt32[Array, "4"]:
 
 
 class JSF32(NamedTuple):
-    """Bob Jenkins's small fast generator (JSF32), which stretches one Threefry output.
+    """Bob Jenkins's small fast generator (JSF32), which extends one Threefry output.
 
     A word costs it a third of what it costs Threefry. Its step is a permutation of the 128-bit
-    states, so from a random state its words are like any stretch of one of its long runs.
+    states, so from a random state its words are like any part of one of its long runs.
     """
 
     a: Array

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._model.graph import Graph, SparseMatrix, align, entries, from_places
 from .cells import is_index, is_number
-from .graph_table import Options, Table, labels_of, named_ends, weight_of
+from .graph_table import GraphOptions, GraphTable, labels_of, named_ends, weight_of
 from .image import without_self_ties
 from .refusals import MAX_ENTRIES, check_count, graph_flag
 
@@ -15,7 +15,7 @@ WIDEST_LIST = 4
 
 
 def from_matrix(
-    matrix: np.ndarray | SparseMatrix, labels: Sequence[Hashable] | None, options: Options
+    matrix: np.ndarray | SparseMatrix, labels: Sequence[Hashable] | None, options: GraphOptions
 ) -> Graph:
     height, width = matrix.shape
     if height != width or options.layout == "edges":
@@ -32,7 +32,7 @@ def from_matrix(
     return from_places(places, labels or range(height), options.directed is not False, values)
 
 
-def is_matrix(square: np.ndarray, options: Options) -> bool:
+def is_matrix(square: np.ndarray, options: GraphOptions) -> bool:
     """Whether a square of numbers is a matrix, and not as many edges as it has columns."""
     if options.layout is not None:
         return options.layout == "matrix"
@@ -56,7 +56,7 @@ def is_matrix(square: np.ndarray, options: Options) -> bool:
     )
 
 
-def matrix_in(table: Table, options: Options) -> Graph | None:
+def matrix_in(table: GraphTable, options: GraphOptions) -> Graph | None:
     """The network, if the table ends in a square of numbers under at most labels and titles."""
     rows, forced = without_self_ties(table.rows), options.layout == "matrix"
     width = len(rows[-1])
@@ -91,12 +91,16 @@ def matrix_in(table: Table, options: Options) -> Graph | None:
     return None
 
 
-def _labels(cells: list[str] | None, options: Options) -> list[int | str] | None:
+def _labels(cells: list[str] | None, options: GraphOptions) -> list[int | str] | None:
     return None if cells is None else list(labels_of(cells, options.text_labels).values())
 
 
 def _is_labelled_matrix(
-    square: np.ndarray, top: list[str] | None, left: list[str] | None, width: int, options: Options
+    square: np.ndarray,
+    top: list[str] | None,
+    left: list[str] | None,
+    width: int,
+    options: GraphOptions,
 ) -> bool:
     if top and left and set(top) == set(left):
         return True

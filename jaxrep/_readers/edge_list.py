@@ -11,8 +11,8 @@ from .._model.graph import Graph, from_edges, named_weights
 from .adjacency import WIDEST_LIST
 from .cells import Column, find, is_datum, is_index, is_number, opinion, role, usual_width
 from .graph_table import (
-    Options,
-    Table,
+    GraphOptions,
+    GraphTable,
     by_key,
     labels_of,
     named_ends,
@@ -29,7 +29,7 @@ from .refusals import flag, graph_flag, shown
 DEFAULT_NAME = re.compile(r"(V|X|Var|Column)?\d+|")
 
 
-def find_header(table: Table, options: Options) -> tuple[int, list[str]]:
+def find_header(table: GraphTable, options: GraphOptions) -> tuple[int, list[str]]:
     """The place of the first edge, and the names of the columns if they have any."""
     last = table.rows[len(table.rows) // 2 :][-50:]
     width = usual_width(last)
@@ -52,7 +52,7 @@ def find_header(table: Table, options: Options) -> tuple[int, list[str]]:
 
 
 def _may_be_from_pandas(
-    table: Table, row: list[str], rest: list[list[str]], directed: bool
+    table: GraphTable, row: list[str], rest: list[list[str]], directed: bool
 ) -> bool:
     """pandas names columns 0, 1, .., which is also the first edge of many a list.
 
@@ -127,7 +127,7 @@ _NEIGHBOURS = (
 )
 
 
-def edges_in(table: Table, options: Options) -> Graph:
+def edges_in(table: GraphTable, options: GraphOptions) -> Graph:
     start, names = find_header(table, options)
     lines, rows = table.lines[start:], table.rows[start:]
     if not rows:
@@ -183,7 +183,7 @@ def _may_list_neighbours(rows: list[list[str]]) -> bool:
 
 
 def _weights(
-    named: dict[str, list[str]], others: list[Column], ends: list[Column], options: Options
+    named: dict[str, list[str]], others: list[Column], ends: list[Column], options: GraphOptions
 ) -> np.ndarray:
     """By custom, numbers that have no name and follow the two nodes are weights."""
     others = [column for column in others if any(column.cells)]
@@ -212,7 +212,7 @@ def _tie_or_not(column: Column, ends: list[Column], otherwise: str) -> ValueErro
     )
 
 
-def check_gaps(named: Sequence[float], options: Options) -> None:
+def check_gaps(named: Sequence[float], options: GraphOptions) -> None:
     """Numbers that a list from 0 or 1 passes over may be nodes without edges, or nothing."""
     if options.n is not None or not named or named[0] > 1 or any(x % 1 for x in named):
         return
@@ -225,7 +225,7 @@ def check_gaps(named: Sequence[float], options: Options) -> None:
         raise ValueError(f"{doubt}; {remedy}")
 
 
-def _ends(columns: list[Column], options: Options) -> list[Column]:
+def _ends(columns: list[Column], options: GraphOptions) -> list[Column]:
     """The two columns of nodes, and then that of the weights if the user named it."""
     if options.columns is not None:
         ends = find(columns, options.columns)
@@ -280,12 +280,8 @@ def _check_is_no_matrix(columns: list[Column]) -> None:
     zeros = sum(opinion(cell) == "0" for column in columns[2:] for cell in column.cells)
     sideways = height == 2 and not columns[-1].name and len(set(columns[-1].cells)) == 2
     if sideways or (binary and zeros) or (len(columns) > 3 and (binary or zeros >= height)):
-        odd = [
-            x
-            for column in columns[not any(map(is_number, columns[0].cells)) :]
-            for x in column.cells
-            if not is_number(x)
-        ]
+        data = columns if any(map(is_number, columns[0].cells)) else columns[1:]
+        odd = [cell for column in data for cell in column.cells if not is_number(cell)]
         raise ValueError(
             f"{height} rows of {len(columns)} cells{f', with {shown(odd[0])},' if odd else ''} are "
             f"no square matrix of numbers; if they are edges, {graph_flag('layout')} with edges"
@@ -302,7 +298,11 @@ def _check_spelling(labels: set[str]) -> None:
 
 
 def _check_direction(
-    edges: np.ndarray, weights: np.ndarray, comments: str, others: list[Column], options: Options
+    edges: np.ndarray,
+    weights: np.ndarray,
+    comments: str,
+    others: list[Column],
+    options: GraphOptions,
 ) -> None:
     # KONECT, SNAP and Gephi say in a comment or a column what kind of network they list.
     if re.match(r"%\s*bip\b", comments):

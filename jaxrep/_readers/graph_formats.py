@@ -13,7 +13,7 @@ import numpy as np
 
 from .._model.graph import Graph, from_nodes
 from .cells import is_missing
-from .graph_table import Options, by_key, labels_of, weight_of, weights_in, whole
+from .graph_table import GraphOptions, by_key, labels_of, weight_of, weights_in, whole
 from .refusals import MAX_NODES, check_bytes, check_count, damaged, shown
 
 # Parsing takes many times a file's size in memory.
@@ -35,7 +35,7 @@ _NOT_READ = {
 _Attributes: TypeAlias = dict[str, str]
 
 
-def parser_for(text: str) -> Callable[[str, Options], Graph] | None:
+def parser_for(text: str) -> Callable[[str, GraphOptions], Graph] | None:
     start = text[:100_000]
     if re.match(r"\s*<", start) and re.search(r"<(\w+:)?graphml", start):
         parser = _graphml
@@ -59,7 +59,7 @@ def _foreign_format(start: str) -> str | None:
     return next((name for name, sign in _NOT_READ.items() if re.match(sign, start, re.I)), None)
 
 
-def _gml(text: str, options: Options) -> Graph:
+def _gml(text: str, options: GraphOptions) -> Graph:
     lists: dict[str, list[_Attributes]] = {"graph": [], "graph node": [], "graph edge": []}
     inside: list[tuple[str, _Attributes]] = [("", {})]
     words = (word for word in _GML_WORD.findall(text) if word[0] != "#")
@@ -80,7 +80,7 @@ def _gml(text: str, options: Options) -> Graph:
     return _declared(lists["graph"], lists["graph node"], lists["graph edge"], options)
 
 
-def _graphml(text: str, options: Options) -> Graph:
+def _graphml(text: str, options: GraphOptions) -> Graph:
     if "<!ENTITY" in text:
         raise ValueError("GraphML that defines entities is not read, as they hide its size")
     with damaged("GraphML file"):
@@ -109,7 +109,10 @@ def _graphml(text: str, options: Options) -> Graph:
 
 
 def _declared(
-    graphs: list[_Attributes], nodes: list[_Attributes], edges: list[_Attributes], options: Options
+    graphs: list[_Attributes],
+    nodes: list[_Attributes],
+    edges: list[_Attributes],
+    options: GraphOptions,
 ) -> Graph:
     if len(graphs) > 1:
         raise ValueError("this file holds several graphs, in a row or nested; save the one meant")
@@ -130,7 +133,7 @@ def _declared(
     return _network(_labels(names, options), pairs, arcs, weights, options)
 
 
-def _labels(names: list[str], options: Options) -> Sequence[Hashable]:
+def _labels(names: list[str], options: GraphOptions) -> Sequence[Hashable]:
     """Declared nodes cannot be missing or mistyped, so any that are not integers are text."""
     numbered = all(re.fullmatch(r"0|[1-9]\d*", name) for name in names)
     return list(labels_of(names, False).values()) if numbered and not options.text_labels else names
@@ -141,7 +144,7 @@ def _network(
     ends: np.ndarray,
     arcs: np.ndarray,
     weights: np.ndarray,
-    options: Options,
+    options: GraphOptions,
 ) -> Graph:
     """`ends` holds places in `labels`. Any edge that is not among the `arcs` goes both ways."""
     pairs = ends.reshape(-1, 2)
@@ -170,7 +173,7 @@ def _pajek_rows(text: str) -> Iterator[tuple[int, str, list[str]]]:
             yield row, section, [quoted.replace('""', '"') or bare for quoted, bare in words]
 
 
-def _pajek(text: str, options: Options) -> Graph:
+def _pajek(text: str, options: GraphOptions) -> Graph:
     size, first_mode = 0, 0
     names: dict[int, str] = {}
     links: list[tuple[int, int, bool, float]] = []  # two ends, whether it is an arc, and a weight

@@ -28,7 +28,7 @@ _ENDS = [
 
 
 @dataclass(frozen=True)
-class Options:
+class GraphOptions:
     """The checked options of `read_graph`."""
 
     n: int | None
@@ -41,7 +41,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Table:
+class GraphTable:
     lines: list[int]
     rows: list[list[str]]
     margin: int  # the empty columns that were cut from the left
@@ -50,7 +50,7 @@ class Table:
     delimiter: str
 
 
-def table_of(text: Text, skip: int) -> Table:
+def table_of(text: Text, skip: int) -> GraphTable:
     lines, attributes = [line.replace("\xa0", " ") for line in lines_of(text, skip)], {}
     for place, line in enumerate(lines):
         if "{" in line and (found := _ATTRIBUTES.search(line)):
@@ -61,7 +61,7 @@ def table_of(text: Text, skip: int) -> Table:
     margin = min(next(place for place, cell in enumerate(row) if cell) for row in rows[-50:])
     if margin:
         rows = [row[margin:] if not any(row[:margin]) else row for row in rows]
-    return Table(numbers, rows, margin, "\n".join(comments.values()), attributes, delimiter)
+    return GraphTable(numbers, rows, margin, "\n".join(comments.values()), attributes, delimiter)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -117,7 +117,8 @@ def weights_in(columns: dict[str, list[str]], count: int) -> np.ndarray:
         if name not in ("source", "target", "directed", "key") and role(name) != "label":
             values = {x for x in map(weight_of, set(cells)) if np.isfinite(x)}
             if len(values) > 1 or min(values, default=1) <= 0:
-                warn(UNWEIGHTED + f", even if its {shown(name)} is 0 or less" * (min(values) <= 0))
+                also = f", even if its {shown(name)} is 0 or less" if min(values) <= 0 else ""
+                warn(UNWEIGHTED + also)
                 break
     return np.ones(count)
 

@@ -57,15 +57,12 @@ def _rounding_of(numbers: list[Number]) -> np.ndarray:
     printed = [number.as_tuple() for number in numbers if isinstance(number, Decimal) and number]
     last_place = min((int(number.exponent) for number in printed), default=0)
     digits = max((len(number.digits) for number in printed), default=0)
-    return np.array(
-        [
-            0.5
-            * 10.0 ** max(last_place, min(number.adjusted() if number else -99, -1) + 1 - digits)
-            if isinstance(number, Decimal)
-            else 0.0
-            for number in numbers
-        ]
-    )
+
+    def rounding(number: Decimal) -> float:
+        by_digits = min(number.adjusted() if number else -99, -1) + 1 - digits
+        return 0.5 * 10.0 ** max(last_place, by_digits)
+
+    return np.array([rounding(x) if isinstance(x, Decimal) else 0.0 for x in numbers])
 
 
 def _without_noise(number: Number) -> Number:
@@ -124,14 +121,12 @@ def _misses(values: np.ndarray | float, n: np.ndarray | int) -> np.ndarray:
 
 def _place(points: Points, rounding: np.ndarray, n: int) -> np.ndarray:
     miss = _misses(points.values, n)
-    for wrong, fault in (
-        (miss > rounding + NOISE, f"is not a multiple of 1/{n}, so n is not {n}"),
-        (
-            (miss > NOISE) & (1 / n - miss < rounding - NOISE),
-            f"has too few digits to tell the multiples of 1/{n} apart",
-        ),
-    ):
-        check_cells(wrong, points.first_rows, "goodness {} " + fault)
+    is_off, is_blurred = miss > rounding + NOISE, (miss > NOISE) & (1 / n - miss < rounding - NOISE)
+    check_cells(
+        is_off, points.first_rows, f"goodness {{}} is not a multiple of 1/{n}, so n is not {n}"
+    )
+    message = f"goodness {{}} has too few digits to tell the multiples of 1/{n} apart"
+    check_cells(is_blurred, points.first_rows, message)
     return np.rint(points.values * n).astype(int)
 
 

@@ -10,7 +10,7 @@ from .._model.graph import Graph, from_edges
 from .adjacency import from_matrix, is_matrix, matrix_in
 from .edge_list import check_gaps, edges_in
 from .graph_formats import parser_for
-from .graph_table import Options, table_of
+from .graph_table import GraphOptions, table_of
 from .refusals import MAX_NODES, about, check_count, graph_flag, shown
 from .source import Content, Text, as_matrix, as_text, load
 
@@ -67,7 +67,7 @@ def read_graph(
     for name, value in {"directed": directed, "header": header, "text_labels": text_labels}.items():
         if not isinstance(value, bool | np.bool_ | None):
             raise ValueError(f"{name} must be True or False, got {value!r}")
-    options = Options(
+    options = GraphOptions(
         n=None if n is None else as_size("n", n, 2, MAX_NODES),
         layout=layout if columns is None else "edges",
         directed=None if directed is None else bool(directed),
@@ -91,7 +91,7 @@ def read_graph(
     return graph
 
 
-def _read(content: Content, options: Options) -> Graph:
+def _read(content: Content, options: GraphOptions) -> Graph:
     if isinstance(content, Text):
         if parser := parser_for(content.content):
             return parser(content.content, options)

@@ -57,7 +57,7 @@ def load(
     encoding: str | None = None,
 ) -> Content:
     """The text, or the one array or sheet that is meant. The first bytes decide, not the name."""
-    path, prefix = Path(path), "graph-" * (wanted == "graph")
+    path, prefix = Path(path), "graph-" if wanted == "graph" else ""
     size = path.stat().st_size
     if not path.is_file():
         raise ValueError(

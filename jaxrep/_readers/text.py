@@ -156,11 +156,8 @@ def rows_of(lines: list[str], delimiter: str) -> tuple[list[int], list[list[str]
             while cells and not cells[-1]:
                 cells.pop()
             # This is how pandas writes NaN in a single column.
-            if (
-                lines[start - 1] == '""'
-                and rows
-                and (is_number(rows[-1][0]) or is_plain(rows[-1][0]))
-            ):
+            above = rows[-1][0] if rows else ""
+            if lines[start - 1] == '""' and (is_number(above) or is_plain(above)):
                 cells = ["NaN"]
             if cells:
                 numbers.append(start)

@@ -84,7 +84,7 @@ def _text(value: object, number_format: str | None) -> str:
     # A sign that is quoted or escaped is only shown, and does not scale the number.
     scaled = "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format or "")
     is_shown = scaled or "%" in re.sub(r"[_*].", "", number_format or "")
-    return f"{Decimal(str(value)).scaleb(2 * scaled):f}" + "%" * is_shown
+    return f"{Decimal(str(value)).scaleb(2 * scaled):f}" + ("%" if is_shown else "")
 
 
 @contextmanager

@@ -44,7 +44,7 @@ def digests_of(codes: Iterable[Code]) -> Digests:
 
 
 def hooks_code(mechanisms: Iterable[Mechanism]) -> list[Code]:
-    """The user's mechanisms, from a model that `unlabelled` has prepared."""
+    """The user's mechanisms, from a model that `compilable` has prepared."""
     return [Code(type(x).__name__, digest_of(x) or "") for x in mechanisms if not is_built_in(x)]
 
 

@@ -17,7 +17,7 @@ from .._device.backend import runs_on_cpu
 from .._storage.store import Arrays, Store
 from .hosts import from_each, shared_from
 from .validate_store import StoreValidation
-from .work import Group, Work
+from .work import ItemGroup, Work
 from .workers import in_parallel, worker_count
 
 # Telling the user, as early as it can be known, how long a long job will take.
@@ -79,7 +79,7 @@ class _Share(NamedTuple):
     turns: int
 
     @staticmethod
-    def of(group: Group, memory: float) -> "_Share":
+    def of(group: ItemGroup, memory: float) -> "_Share":
         most, updates = _CPU_BATCH if runs_on_cpu() else _ACCELERATOR_BATCH
         limit = max(1, int(min(most, memory / group.bytes, updates / group.updates)))
         own = np.array([worker_count(group.bytes, memory), limit], np.int64)
@@ -134,7 +134,7 @@ def run(work: Work, store: Store | None, memory: float, progress: bool) -> None:
                         bar.update(len(items))
 
 
-def _compile_together(work: Work, groups: list[Group], sizes: list[int], memory: float) -> None:
+def _compile_together(work: Work, groups: list[ItemGroup], sizes: list[int], memory: float) -> None:
     """Groups are played one after another, and each would leave the other cores idle meanwhile."""
     left = [(int(x.items[0]), size) for x, size in zip(groups, sizes, strict=True) if len(x.items)]
     workers = worker_count(max(group.bytes for group in groups), memory)
@@ -153,7 +153,7 @@ def write_to(store: Store | None, write: Callable[[Store], None]) -> None:
 
 
 def _computed(
-    work: Work, group: Group, share: _Share, size: int, forecast: Forecast
+    work: Work, group: ItemGroup, share: _Share, size: int, forecast: Forecast
 ) -> Generator[tuple[np.ndarray, Arrays], None, None]:
     if len(group.items) == 0:
         return

@@ -12,13 +12,13 @@ from .digests import digests_of
 from .work import StoredRows, Work
 from .workers import in_parallel, worker_count
 
-# Another processor or release may round otherwise, but an edit alone gets no such benefit of doubt.
+# Another processor or release may round otherwise. After an edit alone, results must agree closely.
 _TOLERANCE, _TOLERANCE_AFTER_EDIT = 1e-4, 1e-6
 
 
 @dataclasses.dataclass(eq=False)
-class _Claim:
-    """That results which came from one program are those of one group's items."""
+class _Candidate:
+    """Stored results that came from one program, and may be those of one group's items."""
 
     group: int
     # Whether they came from code with today's digests, or have passed a check against it.
@@ -56,7 +56,7 @@ class StoreValidation:
         group_of = np.zeros(len(self.work.ids), int)
         for number, group in enumerate(self.groups):
             group_of[group.items] = number
-        checks, claims = self.store.checks(), dict[Hashable, _Claim]()
+        checks, candidates = self.store.checks(), dict[Hashable, _Candidate]()
         for found in self.work.stored(self.store):
             for group in np.unique(group_of[found.items]).tolist():
                 own = found.only(group_of[found.items] == group)
@@ -65,23 +65,25 @@ class StoreValidation:
                     continue
                 known = self._known_rows(own, group, checks.get(own.piece, []))
                 for is_known in np.unique(known).tolist():
-                    claim = _Claim(group, is_known, [])
-                    claim = claims.setdefault((group, is_known, own.digests, own.twin), claim)
-                    claim.parts.append(own.only(known == is_known))
+                    candidate = _Candidate(group, is_known, [])
+                    candidate = candidates.setdefault(
+                        (group, is_known, own.digests, own.twin), candidate
+                    )
+                    candidate.parts.append(own.only(known == is_known))
 
-        held = self._upheld(list(claims.values()))
+        held = self._confirmed(list(candidates.values()))
         self.store.set_aside_damaged()
-        for claim in held:
-            if not claim.is_known and all(code.digest for code in self.codes[claim.group]):
+        for candidate in held:
+            if not candidate.is_known and all(code.digest for code in self.codes[candidate.group]):
                 rows = collections.defaultdict(list)
-                for piece, row in sorted(claim.rows):
+                for piece, row in sorted(candidate.rows):
                     rows[piece].append(row)
-                self.store.note_check(self.digests_by_group[claim.group], rows)
-        for claim in held:
+                self.store.note_check(self.digests_by_group[candidate.group], rows)
+        for candidate in held:
             # Each part is let go as the work takes it, because they may fill half the memory.
-            vars(claim).pop("places", None)
-            while claim.parts:
-                yield claim.parts.pop()
+            vars(candidate).pop("places", None)
+            while candidate.parts:
+                yield candidate.parts.pop()
 
     def _known_rows(
         self, found: StoredRows, group: int, checks: list[tuple[Digests, list[int]]]
@@ -94,41 +96,49 @@ class StoreValidation:
                 known |= np.isin(found.rows, rows)
         return known
 
-    def _has_rival(self, claim: _Claim, others: Sequence[_Claim]) -> bool:
-        """Whether a look-alike claims the same results, or has results for the same items."""
+    def _has_rival(self, candidate: _Candidate, others: Sequence[_Candidate]) -> bool:
+        """Whether a look-alike has the same stored rows, or has results for the same items."""
         return self.work.has_look_alikes and any(
-            not (claim.rows.isdisjoint(x.rows) and claim.places.keys().isdisjoint(x.places.keys()))
+            not (
+                candidate.rows.isdisjoint(x.rows)
+                and candidate.places.keys().isdisjoint(x.places.keys())
+            )
             for x in others
-            if x is not claim
+            if x is not candidate
         )
 
-    def _upheld(self, claims: list[_Claim]) -> list[_Claim]:
+    def _confirmed(self, candidates: list[_Candidate]) -> list[_Candidate]:
         """Replay all that is not known. Refuse a difference that no look-alike explains."""
-        held, failed = [x for x in claims if x.is_known], []
+        held, failed = [x for x in candidates if x.is_known], []
         known = {item for x in held for item in x.places} if self.work.has_look_alikes else set()
-        held += [x for x in claims if not x.is_known and x.places.keys() - known]
-        for claim in list(held):
+        held += [x for x in candidates if not x.is_known and x.places.keys() - known]
+        for candidate in list(held):
             # At random, because an axis often begins or ends with a value that hides a mechanism.
-            items = np.random.default_rng(0).permutation(sorted(claim.places)).tolist()
-            if not self._replay(claim, self.work.spot_checks(items) if claim.is_known else items):
-                held.remove(claim)
-                failed.append(claim)
+            items = np.random.default_rng(0).permutation(sorted(candidate.places)).tolist()
+            if not self._replay(
+                candidate, self.work.spot_checks(items) if candidate.is_known else items
+            ):
+                held.remove(candidate)
+                failed.append(candidate)
                 for each in failed:
                     if not self._has_rival(each, held):
                         self._refuse(each)
         return held
 
-    def _replay(self, claim: _Claim, items: list[int]) -> bool:
+    def _replay(self, candidate: _Candidate, items: list[int]) -> bool:
         from tqdm.auto import tqdm
 
         if not items:
             return True
-        work, size = self.work, self.sizes[claim.group]
-        stored, present = dict(claim.parts[0].digests), dict(self.digests_by_group[claim.group])
-        is_edit = not claim.is_known and stored.keys() == present.keys()
+        work, size = self.work, self.sizes[candidate.group]
+        stored, present = (
+            dict(candidate.parts[0].digests),
+            dict(self.digests_by_group[candidate.group]),
+        )
+        is_edit = not candidate.is_known and stored.keys() == present.keys()
         tolerance = _TOLERANCE_AFTER_EDIT if is_edit else _TOLERANCE
-        batches = work.batches(np.array(items), size if self.groups[claim.group].is_wide else 1)
-        workers = worker_count(self.groups[claim.group].bytes, self.memory)
+        batches = work.batches(np.array(items), size if self.groups[candidate.group].is_wide else 1)
+        workers = worker_count(self.groups[candidate.group].bytes, self.memory)
         look = {"unit": work.unit, "disable": self.hidden, "leave": False}
         with (
             in_parallel(lambda x: work.compute(x, size), batches, workers) as results,
@@ -137,14 +147,14 @@ class StoreValidation:
             for batch, values in zip(batches, results, strict=True):
                 for row, item in enumerate(batch.tolist()):
                     new = {name: array[[row]] for name, array in values.items()}
-                    kept = (part.only(np.array([place])) for part, place in claim.places[item])
+                    kept = (part.only(np.array([place])) for part, place in candidate.places[item])
                     if not all(work.agrees(new, each.values, tolerance) for each in kept):
                         return False
                 bar.update(len(batch))
         return True
 
-    def _refuse(self, claim: _Claim) -> None:
-        codes, first = self.codes[claim.group], claim.parts[0]
+    def _refuse(self, candidate: _Candidate) -> None:
+        codes, first = self.codes[candidate.group], candidate.parts[0]
         stored = {digest for _, digest in first.digests if digest}
         suspects = [code for code in codes if code.digest not in stored] or codes
         names = " or ".join(code.name for code in suspects)

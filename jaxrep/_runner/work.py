@@ -1,15 +1,15 @@
 """What the runner needs to know of a job."""
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.checks import warn
 from .._device.backend import runs_on_cpu
 from .._storage.store import Arrays, Digests, Store
 from .digests import Code
+from .workers import raise_if_abandoned
 
 # Joining results that differ in length.
 
@@ -28,7 +28,27 @@ def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     return whole
 
 
-class Group(NamedTuple):
+def in_batch(play: Callable[[np.ndarray], Arrays], items: np.ndarray, width: int | None) -> Arrays:
+    """The results of some items, along a first axis.
+
+    `play` takes one item at a time; or with a `width`, that many, so that all batches share a
+    program. The last item is then repeated.
+    """
+    if width is not None:
+        found = play(items[np.minimum(np.arange(width), len(items) - 1)])
+        return {name: array[: len(items)] for name, array in found.items()}
+    rows = []
+    for item in items:
+        raise_if_abandoned()
+        rows.append(play(np.asarray(item)))
+    return stacked(rows)
+
+
+def stacked(rows: Sequence[Arrays]) -> Arrays:
+    return {name: joined([np.asarray(row[name])[None] for row in rows]) for name in rows[0]}
+
+
+class ItemGroup(NamedTuple):
     """Items that share one compiled program, and what each of them costs."""
 
     items: np.ndarray
@@ -74,7 +94,7 @@ class Work(abc.ABC):
     has_look_alikes = False
 
     @abc.abstractmethod
-    def groups(self) -> Sequence[Group]: ...
+    def groups(self) -> Sequence[ItemGroup]: ...
 
     @abc.abstractmethod
     def compute(self, items: np.ndarray, size: int) -> Arrays:
@@ -132,17 +152,3 @@ def _close(new: np.ndarray, kept: np.ndarray, tolerance: float) -> bool:
         return np.array_equal(both[0], both[1], equal_nan=True)
     least = tolerance / 100 * np.abs(both[np.isfinite(both)]).max(initial=0)
     return np.allclose(both[0], both[1], rtol=tolerance, atol=least, equal_nan=True)
-
-
-def have_collided(stored: np.ndarray, present: np.ndarray | int) -> np.ndarray:
-    """Whether runs from these random streams shared draws, given their models' present streams."""
-    return (stored == 2) & (present == 3)
-
-
-def warn_if_collided(count: int, total: int) -> None:
-    if count:
-        warn(
-            f"{count:,} of {total:,} runs were played again, and replace those that jaxrep 0.2.0 "
-            "stored. Its random streams collided for their model: events in neighbouring units of "
-            "time shared draws, which may have biased your earlier results"
-        )

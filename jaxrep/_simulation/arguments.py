@@ -6,20 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.bits import MOST_SLICES, words_for
+from .._base.bits import MOST_FOLDS, words_for
 from .._base.checks import NotDescribed, as_size, refusing_derivatives, whole_or
 from .._base.types import IntLike
 from .._device.programs import is_traced
 from .._device.resources import NEGLIGIBLE_BYTES, check_fits, device_memory, format_bytes
 from .._engine.events import batch_of_events
-from .._engine.layout import Layout, draws_tables, evenly, step_width
+from .._engine.layout import Execution, Lanes, Layout, draws_tables, evenly, step_width
 from .._engine.setting import memory_rows
 from .._errors.totals import BLOCKS
 from .._model.model import Model, check_model, class_shape
 from .._model.scope import plain, require_count_chain, require_finite
 from .._step.validation import overrides
-
-# Checks shared by the simulators.
 
 MAX_TIME = 2**31 - 1
 
@@ -41,10 +39,6 @@ def as_times(
     if not is_traced((time, burn_in)) and time - burn_in < least:
         raise ValueError(f"time must exceed burn_in by at least {least}, got {time} and {burn_in}")
     return time, burn_in
-
-
-def times_are_valid(time: Array, burn_in: Array, least: int = 1) -> Array:
-    return (burn_in >= 0) & (time > 0) & (time - burn_in >= least)
 
 
 forbid_derivatives = refusing_derivatives(
@@ -86,10 +80,10 @@ def working_bytes(
     """The same for one run, or for a tile of `runs` in lockstep that count only their games."""
     n, groups, planes = int(model.n), math.prod(class_shape(model)), 1 + memory_rows(model)
     # A CPU has the longest chunks.
-    units, _, steps = Layout.of(model, runs, most_units, on_cpu=True)
+    units, _, steps = Layout.of(model, Execution("cpu", most_units=most_units, lanes=Lanes(runs)))
     row = words_for(n) * runs
     # `count_bits` makes a copy for each group only of rows that are too long for it to fold.
-    copies = groups if words_for(n) // 32 > MOST_SLICES else 1
+    copies = groups if words_for(n) // 32 > MOST_FOLDS else 1
     # The start, the image and the result; the rows that admirers are counted in; the network's.
     images = n * (3 * planes * row + (copies + 3 * (model.graph is not None)) * words_for(n))
     arrays = 8 + 4 * sum(len(each.needs()) for each in model.mechanisms) + 40 * draws_tables(model)

@@ -13,14 +13,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._device.backend import deferred, portable_jit, runs_on_cpu, standard_promotion
+from .._device.backend import (
+    default_platform,
+    deferred,
+    portable_jit,
+    standard_promotion,
+)
 from .._device.lanes import vmap_last_axis
 from .._device.native import cpu_options
 from .._device.programs import is_under_transformation
 from .._device.resources import must_fit
 from .._device.sharding import shardable
 from .._engine.hook_digests import Kinds, with_digests
-from .._engine.layout import Lanes, takes_lanes, tile_width
+from .._engine.layout import Execution, Lanes, Schedule, gains_from_threads, takes_lanes, tile_width
 from .._model.description import is_built_in
 from .._model.graph import Graph
 from .._model.model import Model
@@ -30,36 +35,40 @@ from .arguments import forbid_derivatives, runs_at_once
 # What `vmap` does with a simulation: it gathers all the members, and plays them in tiles.
 
 _Result = TypeVar("_Result")
-#: For each leaf of `(model, key words, *others)`, whether it has a first axis for the member.
+#: For each leaf of `(model, *arguments)`, whether it has a first axis for the member.
 Varying: TypeAlias = tuple[PyTree, ...]
 # From the leaves that a further `vmap` maps, the model, and the sizes of all the maps, to whether
 # their members should make one stack.
 _Joins: TypeAlias = Callable[[Varying, Model, tuple[int, ...]], bool]
+_PLATFORMS = ("cpu", "tpu", "gpu")
 _KEEP_LESS = "take fewer runs at a time, or put jit around the vmap and return only what you need"
 
 
-def for_cpu(play: Callable[..., _Result], has_lanes: bool) -> Callable[..., _Result]:
+def _for_cpu(
+    play: Callable[..., _Result], how: Execution, has_lanes: bool
+) -> Callable[..., _Result]:
     """Lockstep under each `vmap` over the model alone, and turns under any other."""
 
     def joins(mapped: Varying, model: Model, members: tuple[int, ...]) -> bool:
         differ = any(jax.tree.leaves((mapped[1:], mapped[0].graph)))
         return has_lanes and takes_lanes(model, math.prod(members), differ, "cpu")
 
-    return _batched(play, partial(in_tiles, play, platform="cpu"), joins, None)
+    return _batched(partial(play, how=how), partial(in_tiles, play, how=how), joins, None)
 
 
-def for_accelerator(
-    play: Callable[..., _Result], has_lanes: bool, shapes: PyTree, platform: str
+def _for_accelerator(
+    play: Callable[..., _Result], how: Execution, has_lanes: bool, shapes: PyTree
 ) -> Callable[..., _Result]:
     """`shapes` are those of one result. Nothing is traced unless such a device compiles it."""
 
     def stack(varying: Varying, *arguments: PyTree) -> _Result:
         runs = _length(varying, arguments)
         stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((runs, *x.shape), x.dtype), shapes)
-        tiles = partial(in_tiles, play, varying, platform=platform, has_lanes=has_lanes)
+        tiles = partial(in_tiles, play, varying, how=how, has_lanes=has_lanes)
         return deferred(tiles, stacked, *arguments)
 
-    return _batched(partial(deferred, play, shapes), stack, lambda *given: 0 not in given[2], None)
+    one = partial(deferred, partial(play, how=how), shapes)
+    return _batched(one, stack, lambda _, model, members: 0 not in members, None)
 
 
 def _batched(
@@ -122,26 +131,31 @@ def in_tiles(
     play: Callable[..., _Result],
     varying: Varying,
     *arguments: PyTree,
-    platform: str,
+    how: Execution,
     has_lanes: bool = True,
 ) -> _Result:
     """Play a stack of runs, as many at a time as suit the device.
 
-    With `has_lanes`, `play` takes `lanes=`. On a CPU, only the model may vary.
+    With `has_lanes`, the arguments begin with a model and a `RunSpec`. On a CPU, only the model
+    may vary.
     """
-    varying, on_cpu = jax.tree.broadcast(varying, arguments), platform == "cpu"
+    varying, on_cpu = jax.tree.broadcast(varying, arguments), how.on_cpu
     runs, model = _length(varying, arguments), _taken(varying[0], arguments[0], 0)
     leaves = compress(jax.tree.leaves(arguments[0]), jax.tree.leaves(varying[0]))
-    own_coins, own_keys = any(map(eqx.is_inexact_array, leaves)), varying[1]
-    is_alike = not any(jax.tree.leaves((varying[2:], varying[0].graph)))
-    if on_cpu or (has_lanes and is_alike and takes_lanes(model, runs, own_keys, platform)):
+    own_coins, own_keys = any(map(eqx.is_inexact_array, leaves)), has_lanes and varying[1].words
+    is_alike = has_lanes and not any(
+        jax.tree.leaves((varying[0].graph, varying[1][1:], varying[2:]))
+    )
+    if on_cpu or (is_alike and takes_lanes(model, runs, own_keys, how.platform)):
         width = tile_width(int(model.n), runs, own_coins, on_cpu)
         lanes = Lanes(width, own_coins and not own_keys, width if own_keys else 1)
-        tile = partial(vmap_last_axis, partial(play, lanes=lanes), varying, on_cpu=on_cpu)
+        one = partial(play, how=how._replace(lanes=lanes))
+        tile = partial(vmap_last_axis, one, varying, on_cpu=on_cpu)
     else:
         width = runs_at_once(model, runs, has_lanes)
         axes = jax.tree.map(lambda flag: 0 if flag else None, varying)
-        tile = jax.vmap(partial(play, lanes=Lanes(keys=width)) if has_lanes else play, axes)
+        lanes = Lanes(keys=width if has_lanes else 1)
+        tile = jax.vmap(partial(play, how=how._replace(lanes=lanes)), axes)
 
     def play_tile(first: Array) -> _Result:
         return tile(*_taken(varying, arguments, jnp.minimum(first + jnp.arange(width), runs - 1)))
@@ -152,7 +166,7 @@ def in_tiles(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:runs], tiles)
 
 
-def unlabelled(model: Model, known: Kinds | None = None) -> Model:
+def compilable(model: Model, known: Kinds | None = None) -> Model:
     """The model as every compiled function must get it, since JAX picks a program by its structure.
 
     Users' names for norms and nodes are dropped, so that they share one program. What their hooks
@@ -172,28 +186,29 @@ def unlabelled(model: Model, known: Kinds | None = None) -> Model:
 def launch(
     play: Callable[..., _Result],
     model: Model,
-    arguments: tuple[PyTree, ...],
-    *,
-    share_cores: bool = False,
+    *arguments: PyTree,
+    schedule: Schedule | None = None,
     has_lanes: bool = False,
     **options: Hashable,
 ) -> _Result:
-    """Call `play(model, *arguments, on_cpu=..., **options)`, compiled for wherever it will run.
+    """Call `play(model, *arguments, how=..., **options)`, compiled for wherever it will run.
 
-    With `has_lanes`, it also takes `lanes=`, and its first argument after the model is the key.
+    With `has_lanes`, a batch may go side by side, and the first of the arguments is a `RunSpec`.
     """
+    model = compilable(model)
     if is_under_transformation(model, arguments):
-        return _for_any_device(play, model, arguments, options, has_lanes)
-    return outermost(play, runs_on_cpu(), share_cores, **options)(model, *arguments)
+        return _for_any_device(play, model, arguments, options, schedule, has_lanes)
+    how = Execution(default_platform(), schedule)
+    return outermost(play, how, gains_from_threads(model), **options)(model, *arguments)
 
 
 @functools.cache
 def outermost(
-    play: Callable[..., _Result], on_cpu: bool, share_cores: bool, **options: Hashable
+    play: Callable[..., _Result], how: Execution, share_cores: bool, **options: Hashable
 ) -> Callable[..., _Result]:
     """`play` for a known device. Only the outermost `jit` can give the compiler options."""
-    function = shardable(standard_promotion(functools.partial(play, on_cpu=on_cpu, **options)))
-    return jax.jit(function, compiler_options=cpu_options(share_cores) if on_cpu else None)
+    function = shardable(standard_promotion(partial(play, how=how, **options)))
+    return jax.jit(function, compiler_options=cpu_options(share_cores) if how.on_cpu else None)
 
 
 @portable_jit
@@ -202,16 +217,19 @@ def _for_any_device(
     model: Model,
     arguments: tuple[PyTree, ...],
     options: dict[str, Hashable],
+    schedule: Schedule | None,
     has_lanes: bool,
 ) -> _Result:
-    on_cpu, elsewhere = (functools.partial(play, on_cpu=x, **options) for x in (True, False))
+    play, (cpu, *others) = partial(play, **options), (Execution(x, schedule) for x in _PLATFORMS)
     # Traced once, for its shapes and for every level of `vmap`.
-    on_cpu = jax.jit(on_cpu, static_argnames=["lanes"] * has_lanes, inline=True)
+    on_cpu = jax.jit(play, static_argnames="how", inline=True)
 
     @shardable
     def chosen(*given: PyTree) -> _Result:
-        shapes = jax.eval_shape(on_cpu, *given)
-        tpu, gpu = (for_accelerator(elsewhere, has_lanes, shapes, x) for x in ("tpu", "gpu"))
-        return lax.platform_dependent(*given, cpu=for_cpu(on_cpu, has_lanes), tpu=tpu, default=gpu)
+        shapes = jax.eval_shape(partial(on_cpu, how=cpu), *given)
+        tpu, gpu = (_for_accelerator(play, how, has_lanes, shapes) for how in others)
+        return lax.platform_dependent(
+            *given, cpu=_for_cpu(on_cpu, cpu, has_lanes), tpu=tpu, default=gpu
+        )
 
     return chosen(forbid_derivatives(model), *arguments)

@@ -5,13 +5,12 @@ from jaxtyping import Array, Float
 
 from .._base.bits import pack
 from .._base.types import ArrayLike
-from .._device.backend import portable_jit, standard_promotion
+from .._device.backend import portable_jit
 from .._model.image import as_image
 from .run import Run
 from .sign_products import packed_balance, packed_reciprocity
 
 
-@standard_promotion
 def reciprocity(image: Run | ArrayLike) -> Float[Array, "*batch"]:
     """The mean of `s[i, j] * s[j, i]` over distinct `i` and `j`, for opinions `s` of -1 and +1.
 
@@ -24,7 +23,6 @@ def reciprocity(image: Run | ArrayLike) -> Float[Array, "*batch"]:
     return packed_reciprocity(*_packed_and_valid(image))
 
 
-@standard_promotion
 def balance(image: Run | ArrayLike) -> Float[Array, "*batch"]:
     """The mean of `s[k, d] * s[k, r] * s[d, r]` over distinct triples, for opinions of -1 and +1.
 

@@ -26,7 +26,7 @@ from .._errors.settled import (
     payoff_errors,
     run_errors,
 )
-from .._errors.totals import COUNTED, OVERALL, Blocks, Frame, counted_in, payoff, roles_of
+from .._errors.totals import COUNTED, OVERALL, Blocks, Classes, counted_in, payoff, roles_of
 from .._model.distribution import Distribution
 from .._model.game import check_game
 from .._model.model import Model, membership
@@ -39,7 +39,7 @@ class Averages(WithErrors):
 
     @abc.abstractmethod
     def _average(self, name: str) -> Array:
-        """One of the `averages` or `roles` of a `Frame`."""
+        """One of the `averages` or `roles` of a `Classes`."""
 
     @property
     @abc.abstractmethod
@@ -300,7 +300,7 @@ def _average(
     totals |= {key: blocks.value.sum(axis=-3) for key, blocks in counted.items()}
     if name.endswith("_goodness"):
         totals["good"] = product(tally.admirers.value, membership(model))
-    part, whole = Frame.of(model, transfers).ratio(totals, name)
+    part, whole = Classes.of(model, transfers).ratio(totals, name)
     return nan_unless(time >= 0, part / whole)
 
 
@@ -326,7 +326,7 @@ def _has_errors(tally: Tally, time: Numbers, units: Count64) -> Numbers:
 
 
 def _errors(blocks: Blocks, known: Numbers, unrefuted: Numbers, model: Model) -> Errors:
-    found = run_errors(blocks, Frame.of(model, {}), known, Noise.of(model))
+    found = run_errors(blocks, Classes.of(model, {}), known, Noise.of(model))
     return found._replace(settled=found.settled & unrefuted)
 
 
@@ -334,7 +334,7 @@ def _payoff_errors(
     blocks: Blocks, known: Numbers, model: Model, transfers: Mapping[str, Numbers], *game: Numbers
 ) -> Numbers:
     benefit, cost, is_game = game
-    return payoff_errors(blocks, Frame.of(model, transfers), known & is_game, benefit, cost)
+    return payoff_errors(blocks, Classes.of(model, transfers), known & is_game, benefit, cost)
 
 
 @summary

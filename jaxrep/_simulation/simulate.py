@@ -11,20 +11,20 @@ from .._base.types import IntLike, KeyLike
 from .._device.backend import standard_promotion
 from .._device.loops import any_in_batch
 from .._device.programs import is_traced
-from .._engine.layout import ALONE, Lanes, gains_from_threads, units_in_tile
+from .._engine.layout import Execution, fitted_to_tile
 from .._engine.schedules import counted_names
-from .._engine.setting import Schedule, Setting
-from .._engine.time_loop import Job, Progress, advance
+from .._engine.setting import Setting
+from .._engine.time_loop import advance
 from .._errors.settled import warn_of_doubts
 from .._errors.totals import Blocks
 from .._model.distribution import Distribution
 from .._model.game import transfers_of
 from .._model.model import Model, check_model, model_is_valid
-from .._random.stream import generator_key, key_words
-from .arguments import MAX_TIME, as_times, check_size, times_are_valid
-from .launch import launch, unlabelled
+from .._random.stream import generator_key
+from .arguments import check_size
+from .launch import launch
 from .run import Run, Series, State
-from .start import Start, StartLike, as_start, final_state, starting_image
+from .start import RunSpec, StartLike, final_state, starting_image
 from .tally import RunRecorder, Snapshots, Tally, empty_blocks
 
 
@@ -73,27 +73,22 @@ def simulate_quietly(
     schedule: str = "auto",
 ) -> Run:
     check_model(model)
-    words = key_words(key)
     series_length = as_size("time (with series=True)", time, 1) if series else None
     check_size(model, series_length)
     if schedule not in ("auto", "steps", "levels"):
         raise ValueError(f"schedule must be 'auto', 'steps' or 'levels', got {schedule!r}")
-    time, left_out = as_times(time, burn_in)
-    arguments = (words, time, left_out, as_start(start, model, time))
-    result = launch(
+    arrays = launch(
         play_run,
-        unlabelled(model),
-        arguments,
-        share_cores=gains_from_threads(model),
+        model,
+        RunSpec.of(model, key, time, burn_in, start),
+        schedule=None if schedule == "auto" else schedule,
         has_lanes=schedule != "levels",
         series_length=series_length,
-        schedule=None if schedule == "auto" else schedule,
-        most_units=None,
     )
-    return Run(model, *result, _default_burn_in=burn_in is None)
+    return Run(model, *arrays, _default_burn_in=burn_in is None)
 
 
-class Result(NamedTuple):
+class RunArrays(NamedTuple):
     """The fields of a `Run`, but for its model."""
 
     state: State
@@ -106,45 +101,33 @@ class Result(NamedTuple):
 
 def play_run(
     model: Model,
-    words: Array,
-    time: Array,
-    burn_in: Array,
-    start: Start,
+    spec: RunSpec,
     *,
-    on_cpu: bool,
+    how: Execution,
     series_length: int | None = None,
-    schedule: Schedule | None = None,
-    most_units: int | None = None,
-    lanes: Lanes = ALONE,
     block_histograms: bool = False,
-) -> Result:
-    if lanes != ALONE:
-        most_units = min(units_in_tile(model, lanes, on_cpu), most_units or MAX_TIME)
-    setting = Setting.of(
-        model, on_cpu=on_cpu, schedule=schedule, most_units=most_units, lanes=lanes
-    )
-    key = generator_key(words)
+) -> RunArrays:
+    setting, key = Setting.of(model, fitted_to_tile(model, how)), generator_key(spec.words)
     n, classes, transfers = setting.n, len(setting.members), transfers_of(model)
-    image, begin = starting_image(setting, key, start)
-    has_time = times_are_valid(time, burn_in) & (begin >= 0) & (time <= MAX_TIME - begin)
+    image, begin = starting_image(setting, key, spec.start)
+    has_time = spec.has_time(begin)
     valid = model_is_valid(model) & has_time
     # Runs in lockstep must have one length, so an invalid one plays along with the valid.
-    end = jnp.where(has_time & any_in_batch(valid), begin + time, begin)
+    end = jnp.where(has_time & any_in_batch(valid), begin + spec.time, begin)
 
     snapshots = None
     if series_length is not None:
         zeros = partial(jnp.zeros, dtype=jnp.int32)
         snapshots = Snapshots(begin, zeros((series_length, n + 1)), zeros(series_length))
     bins = n + 1 if block_histograms else None
-    blocks = empty_blocks(begin + burn_in, end - 1, classes, counted_names(setting), bins)
+    blocks = empty_blocks(begin + spec.burn_in, end - 1, classes, counted_names(setting), bins)
     recorder = RunRecorder(Tally.empty(n, classes), blocks, snapshots)
-    job = Job(setting, key, Progress(image, recorder, valid), begin, end)
-    image, recorder, valid = advance(job)
-    assert isinstance(recorder, RunRecorder)
+    image, recorder, hooks_held = advance(setting, key, image, recorder, begin, end, admirers=True)
+    valid &= hooks_held
 
     state = final_state(model, image, end, valid)
     series = None if recorder.series is None else _as_series(recorder.series, n, valid)
-    return Result(state, series, recorder.tally, recorder.blocks, jnp.asarray(True), transfers)
+    return RunArrays(state, series, recorder.tally, recorder.blocks, jnp.asarray(True), transfers)
 
 
 def _as_series(snapshots: Snapshots, n: int, valid: Array) -> Series:

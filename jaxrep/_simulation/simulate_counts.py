@@ -25,14 +25,15 @@ from .._errors.settled import (
     run_errors,
     warn_of_doubts,
 )
-from .._errors.totals import Blocks, Frame
+from .._errors.totals import Blocks, Classes
 from .._model.distribution import Distribution, named_start
 from .._model.model import Model, model_is_valid
 from .._model.scope import plain, require_count_chain
 from .._random.binomials import binomials
 from .._random.stream import Stream, flips, generator_key, integers, key_words
-from .arguments import as_times, forbid_derivatives, times_are_valid
-from .launch import unlabelled
+from .arguments import as_times, forbid_derivatives
+from .launch import compilable
+from .start import RunSpec
 from .tally import empty_blocks
 
 # Counts must be whole numbers in float32.
@@ -53,7 +54,7 @@ class CountsRun(WithErrors):
     cooperation: Float[Array, "*batch"]
     goodness: Float[Array, "*batch n"]
     _blocks: Blocks
-    _frame: Frame
+    _classes: Classes
     _valid: Bool[Array, "*batch"]
     _noise: Noise
     # Whether `burn_in` was left out, so that the errors must allow for the start.
@@ -66,7 +67,7 @@ class CountsRun(WithErrors):
 
     @property
     def _errors(self) -> Errors:
-        arguments = self._blocks, self._frame, self._valid, self._noise
+        arguments = self._blocks, self._classes, self._valid, self._noise
         return errors_of_batch(run_errors, self._default_burn_in, *arguments)
 
     def _shown(self) -> dict[str, object]:
@@ -102,8 +103,8 @@ def simulate_counts(
             f"{format_bytes(float(_BYTES_EACH * n))} and counts that float32 cannot hold: use "
             "closed_form"
         )
-    arguments = key_words(key), *as_times(time, burn_in), np.float32(named_start(start))
-    run = _simulate_counts(unlabelled(model), *jax.device_put(arguments))
+    spec = RunSpec(key_words(key), *as_times(time, burn_in), np.float32(named_start(start)))
+    run = _simulate_counts(compilable(model), jax.device_put(spec))
     run = dataclasses.replace(run, _default_burn_in=burn_in is None)
     if not is_traced(run):
         warn_of_doubts(True, run.settled, burn_in)
@@ -128,7 +129,7 @@ class _BatchLoop(NamedTuple):
 
 
 def _play_unit(model: Model, stream: Stream, admirers: Array) -> tuple[Array, Array]:
-    """Play `n` steps, taking at once each stretch in which no step touches another's donor."""
+    """Play `n` steps, taking at once as many in a row as do not touch each other's donors."""
     n = int(model.n)
     window = math.ceil(math.sqrt(n))
     donors = integers(stream.named("donor"), n + window, n)
@@ -176,11 +177,10 @@ class _Units(NamedTuple):
 
 
 @portable_jit
-def _simulate_counts(
-    model: Model, words: Array, time: Array, burn_in: Array, chance: Array
-) -> CountsRun:
-    model, n, key = forbid_derivatives(model), int(model.n), generator_key(words)
-    valid = model_is_valid(model) & times_are_valid(time, burn_in)
+def _simulate_counts(model: Model, spec: RunSpec) -> CountsRun:
+    model, n, key = forbid_derivatives(model), int(model.n), generator_key(spec.words)
+    valid = model_is_valid(model) & spec.has_time()
+    time, burn_in, chance = map(jnp.asarray, spec[1:])
 
     def play(unit: Array, loop: _Units) -> _Units:
         stream = Stream.at(_key_of_unit(key, unit))
@@ -190,9 +190,8 @@ def _simulate_counts(
         # A sum of up to 2**24 numbers of 24 bits, a byte at a time.
         good = Count64.zeros()
         for place in (24, 16, 8, 0):
-            good = good.times(256).plus(
-                ((admirers * measured >> place) & 255).astype(jnp.uint32).sum()
-            )
+            digits = (admirers * measured >> place) & 255
+            good = good.times(256).plus(digits.astype(jnp.uint32).sum())
         amounts = {
             "units": Count64.of(measured[None]),
             "games": Count64.of(measured * jnp.stack([n - helped, helped]).reshape(1, 1, 1, 2)),
@@ -213,7 +212,7 @@ def _simulate_counts(
         nan_unless(valid, x)
         for x in (end.histogram.value / samples, helped / samples, end.admirers.astype(float) / n)
     )
-    for_errors = end.blocks, Frame.of_one_group(n), valid, Noise.of(model)
+    for_errors = end.blocks, Classes.of_one_group(n), valid, Noise.of(model)
     return CountsRun(Distribution(histogram, samples=samples), cooperation, goodness, *for_errors)
 
 

@@ -78,11 +78,11 @@ def simulate_until(
             if end == max_time:
                 warn(f"at max_time = {max_time:,}, {shortfall}; the run is marked as not settled")
                 return eqx.tree_at(lambda run: run._unrefuted, good, jnp.asarray(False))
-    raise AssertionError("the last stretch ends at max_time")
+    raise AssertionError("the last segment ends at max_time")
 
 
 def _extended(earlier: list[Run], segment: Run) -> list[Run]:
-    """Add a stretch to each run, and drop those whose burn-in is now needlessly short."""
+    """Add a segment to each run, and drop those whose burn-in is now needlessly short."""
     if not segment.valid:
         raise ValueError("the run is not valid: a mechanism asked for something impossible")
     longest = _MOST_BURN_IN * int(segment.state.time)

@@ -1,7 +1,7 @@
 """Where a run begins, and the state that it leaves for the next."""
 
 from collections.abc import Hashable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._base.bits import everyone, pack, spread, words_for
 from .._base.checks import as_array, refusing_derivatives
-from .._base.types import ArrayLike
+from .._base.types import ArrayLike, IntLike, KeyLike
 from .._device.backend import portable_jit
 from .._device.programs import is_traced
 from .._engine.setting import Image, Setting, keepers
@@ -19,15 +19,37 @@ from .._model.distribution import named_start
 from .._model.image import as_image
 from .._model.labels import as_frame, merely_count, places_in
 from .._model.model import Model
-from .._random.stream import Stream
+from .._random.stream import Stream, key_words
 from .._step.mechanism import name_of, names_of
-from .arguments import MAX_TIME
+from .arguments import MAX_TIME, as_times
 from .run import Run, State
 
 #: `"good"`, `"bad"`, `"random"`, an image matrix `[observer, target]`, or a run's state.
 StartLike: TypeAlias = str | State | ArrayLike
 #: A checked start: a state, or the chance that an opinion is good.
 Start: TypeAlias = State | Array | np.float32
+
+
+class RunSpec(NamedTuple):
+    """What to play, whatever the model. Every simulator takes these arguments."""
+
+    words: Array | np.ndarray
+    time: Array | np.int32
+    burn_in: Array | np.int32
+    start: Start
+
+    @staticmethod
+    def of(
+        model: Model, key: KeyLike, time: IntLike, burn_in: IntLike | None, start: StartLike
+    ) -> "RunSpec":
+        words, (time, burn_in) = key_words(key), as_times(time, burn_in)
+        return RunSpec(words, time, burn_in, as_start(start, model, time))
+
+    def has_time(self, begin: Array | int = 0, least: int = 1) -> Array:
+        """The traced twin of `as_times`, for a run whose clock stands at `begin`."""
+        time, burn_in = jnp.asarray(self.time), jnp.asarray(self.burn_in)
+        fits = (time <= MAX_TIME - begin) & (begin >= 0)
+        return fits & (burn_in >= 0) & (time > 0) & (time - burn_in >= least)
 
 
 def as_start(start: StartLike | Run, model: Model, time: Array | np.int32 | int) -> Start:
@@ -78,16 +100,16 @@ def _row_order(rows: list[Hashable], columns: list[Hashable], model: Model) -> l
 
 def _check_memory(rows: int, kept_by: tuple[str, ...] | None, model: Model) -> None:
     """A row means something only to the mechanism that wrote it, and to its subclasses."""
-    advice, heirs = "to start from its opinions alone, pass run.image", keepers(model)
-    if rows != len(heirs):
+    advice, owners = "to start from its opinions alone, pass run.image", keepers(model)
+    if rows != len(owners):
         raise ValueError(
-            f"start has {rows} rows of memory, but this model's mechanisms keep {len(heirs)}; "
+            f"start has {rows} rows of memory, but this model's mechanisms keep {len(owners)}; "
             + advice
         )
-    for name, heir in zip(kept_by or (), heirs, strict=False):
-        if name not in names_of(type(heir)):
+    for name, owner in zip(kept_by or (), owners, strict=False):
+        if name not in names_of(type(owner)):
             raise ValueError(
-                f"start has a row of memory from {name}, which {name_of(type(heir))} would take "
+                f"start has a row of memory from {name}, which {name_of(type(owner))} would take "
                 f"for its own; {advice}"
             )
 

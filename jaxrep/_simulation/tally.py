@@ -55,10 +55,6 @@ class RunRecorder(NamedTuple):
     blocks: Blocks
     series: Snapshots | None
 
-    @property
-    def wants_admirers(self) -> bool:
-        return True
-
     def plus(self, setting: Setting, report: Report) -> "RunRecorder":
         assert report.admirers is not None
         n, classes = setting.n, len(setting.members)
@@ -104,7 +100,7 @@ class RunRecorder(NamedTuple):
 
 
 def _histogram(setting: Setting, bins: Array) -> Array:
-    is_wide = setting.on_cpu and setting.lanes.width >= _FEWEST_LANES_COMPARING
+    is_wide = setting.how.on_cpu and setting.how.lanes.width >= _FEWEST_LANES_COMPARING
     if is_wide and setting.n <= _LARGEST_N_COMPARING:
         return by_comparing(bins, setting.n + 1)
     return setting.add_at(jnp.zeros(setting.n + 1, jnp.int32), bins, jnp.int32(1))
@@ -112,7 +108,7 @@ def _histogram(setting: Setting, bins: Array) -> Array:
 
 def _histograms(setting: Setting, bins: Array) -> Array:
     """One for each row."""
-    if not setting.on_cpu:
+    if not setting.how.on_cpu:
         return jax.vmap(lambda row: _histogram(setting, row))(bins)
     empty = jnp.zeros((len(bins), setting.n + 2), jnp.int32)
     places = jnp.arange(0, empty.size, setting.n + 2)[:, None] + bins

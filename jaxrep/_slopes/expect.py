@@ -21,10 +21,10 @@ from .._model.game import check_game
 from .._model.model import Model
 from .._model.tunable import checked_names, tunable
 from .._norms.norm import constant_rows
-from .._simulation.launch import unlabelled
+from .._simulation.launch import compilable
 from .._simulation.run import Averages
 from .._simulation.start import StartLike
-from .sample import RunSpec, Sample, StepLike, allowing_for_start, errors_of, sample
+from .sample import Sample, SampleSpec, StepLike, allowing_for_start, errors_of, sample
 from .stencil import play_stencil
 
 # For each parameter by name, which of its rows need no slope.
@@ -106,7 +106,6 @@ def _payoff_errors(
     return errors + 0 * _payoffs(found, benefit, cost, is_game & has_error)
 
 
-@standard_promotion
 def expect(
     model: Model,
     key: KeyLike,
@@ -134,18 +133,18 @@ def expect(
         step: How far a derivative moves a parameter: one number, or some by name. By default it
             is chosen from the chances that the parameter changes, and from short pilot runs.
     """
-    spec = RunSpec.of(model, key, time, burn_in, start, replicates, step)
+    spec = SampleSpec.of(model, key, time, burn_in, start, replicates, step)
     if named := spec.steps.keys() - {""}:
         checked_names("step", sorted(named), model)
     constants = tuple((name, constant_rows(x.value)) for name, x in tunable(model).items())
-    found = _differentiable(constants, unlabelled(model), spec)
+    found = _differentiable(constants, compilable(model), spec)
     # An eager derivative traces the averages, but leaves these flags concrete.
     warn_of_doubts(found.valid, found.errors.settled, burn_in)
     return Expectation(found, spec.replicates)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(constants: _ConstantRows, model: Model, spec: RunSpec) -> Sample:
+def _differentiable(constants: _ConstantRows, model: Model, spec: SampleSpec) -> Sample:
     return sample(model, spec)
 
 

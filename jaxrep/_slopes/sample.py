@@ -18,18 +18,18 @@ from .._base.host import array_library, for_each, summary
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.loops import repeat
 from .._device.programs import is_traced
-from .._engine.layout import ALONE, Lanes, gains_from_threads
+from .._engine.layout import Execution
 from .._engine.setting import Setting
 from .._errors.settled import Errors, Noise, run_errors, widened, with_default_burn_in
 from .._errors.standard_errors import estimates, ratio_deviations, student_factor
-from .._errors.totals import Blocks, Frame, values_of
+from .._errors.totals import Blocks, Classes, values_of
 from .._model.game import as_amount, transfers_of
 from .._model.model import Model, check_model
-from .._random.stream import Stream, generator_key, key_words
-from .._simulation.arguments import as_times, check_size, working_bytes
-from .._simulation.launch import launch, unlabelled
-from .._simulation.simulate import Result, play_run
-from .._simulation.start import Start, StartLike, as_start
+from .._random.stream import Stream, generator_key
+from .._simulation.arguments import check_size, working_bytes
+from .._simulation.launch import launch
+from .._simulation.simulate import play_run
+from .._simulation.start import RunSpec, StartLike
 
 # Playing a model once or many times over, and keeping only the totals.
 
@@ -67,24 +67,15 @@ def _merged(totals: dict[str, Count64], more: dict[str, Count64]) -> dict[str, C
     return {name: counter.merged(more[name]) for name, counter in totals.items()}
 
 
-def _totals_of(result: Result) -> Totals:
-    whole = _sum(result.blocks.totals) | {"histogram": result.tally.histogram}
-    return Totals(whole, result.blocks, None, result.state.time >= 0, result.transfers)
-
-
 def play_replicates(
     model: Model,
-    words: Array,
-    time: Array,
-    burn_in: Array,
-    start: Start,
+    run: RunSpec,
     played: Array,
     *,
-    on_cpu: bool,
+    how: Execution,
     replicates: int,
     histograms: bool,
     stencil_size: int,
-    lanes: Lanes = ALONE,
 ) -> Totals:
     """Play the first `played` of the `replicates`, which fix the sizes of arrays.
 
@@ -93,14 +84,15 @@ def play_replicates(
     """
     most_units = _UNITS_FOR_MANY if replicates >= _MANY else None
     # A tile is filled up to whole vectors, and a further batch of models makes it much wider.
-    lanes = lanes._replace(are_alike=0 < lanes.width < 2 * stencil_size)
-    options = {"on_cpu": on_cpu, "lanes": lanes, "most_units": most_units}
+    lanes = how.lanes._replace(are_alike=0 < how.lanes.width < 2 * stencil_size)
+    how, words = how._replace(lanes=lanes, most_units=most_units), jnp.asarray(run.words)
 
     @jax.jit
     def play(words: Array) -> Totals:
         by_block = histograms and replicates == 1
-        run = play_run(model, words, time, burn_in, start, **options, block_histograms=by_block)
-        return _totals_of(run)
+        found = play_run(model, run._replace(words=words), how=how, block_histograms=by_block)
+        whole = _sum(found.blocks.totals) | {"histogram": found.tally.histogram}
+        return Totals(whole, found.blocks, None, found.state.time >= 0, found.transfers)
 
     if replicates == 1:
         return play(words)
@@ -129,10 +121,9 @@ def play_replicates(
     empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(play, words))
     parts = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), empty.whole)
     first = Totals({}, empty.blocks, parts, jnp.asarray(True), {})
-    if on_cpu:
-        setting = Setting.of(model, on_cpu=True, lanes=lanes)
+    if how.on_cpu:
         loop = functools.partial(repeat, played, add_one)
-        totals = (setting.natively(loop) if setting.is_one_function else loop)(first)
+        totals = Setting.of(model, how).as_one_function(loop)(first)
     else:
         totals = repeat(-(-played // (depth * count)), add_many, first)
     return totals._replace(whole=_sum(totals.parts or {}), transfers=transfers_of(model))
@@ -158,13 +149,10 @@ def as_steps(step: RealLike | Mapping[str, RealLike]) -> dict[str, Array]:
     return steps
 
 
-class RunSpec(eqx.Module):
-    """How to simulate, whatever the model."""
+class SampleSpec(eqx.Module):
+    """What to play for a sample and its slopes, whatever the model."""
 
-    words: Array | np.ndarray
-    time: Array | np.int32
-    burn_in: Array | np.int32
-    start: Start
+    run: RunSpec
     # Under the name "", the step of every parameter that has none of its own.
     steps: dict[str, Array]
     # How many of the `replicates` to play. Only a pilot plays fewer.
@@ -184,52 +172,38 @@ class RunSpec(eqx.Module):
         start: StartLike,
         replicates: IntLike,
         step: StepLike,
-    ) -> "RunSpec":
+    ) -> "SampleSpec":
         check_model(model)
         check_size(model)
-        time, left_out = as_times(time, burn_in)
+        run = RunSpec.of(model, key, time, burn_in, start)
         steps = {} if step is None else as_steps(step)
         count = as_size("replicates", replicates, 1, MAX_REPLICATES)
         # Whoever seeks the long run does not spend more on replicates than on time.
-        is_experiment = (count >= _FEWEST_EXPERIMENTS) & (time <= count)
+        is_experiment = (count >= _FEWEST_EXPERIMENTS) & (run.time <= count)
         if burn_in is not None:
-            is_experiment |= left_out == 0
-        return RunSpec(
-            words=key_words(key),
-            time=time,
-            burn_in=left_out,
-            start=as_start(start, model, time),
-            steps=steps,
-            played=np.int32(count),
-            is_experiment=is_experiment,
-            replicates=count,
-            default_burn_in=burn_in is None,
-        )
+            is_experiment |= run.burn_in == 0
+        return SampleSpec(run, steps, np.int32(count), is_experiment, count, burn_in is None)
 
     @property
     def measured_units(self) -> Array:
         """Over all the replicates."""
-        return jnp.maximum(self.time - self.burn_in, 1) * float(self.replicates)
+        return jnp.maximum(self.run.time - self.run.burn_in, 1) * float(self.replicates)
 
-    def shortened(self, share: float) -> "RunSpec":
+    def shortened(self, share: float) -> "SampleSpec":
         """Another key, for about this share of the work. It drops replicates rather than time."""
         played = min(max(round(self.replicates * share), _FEWEST_IN_PILOT), self.replicates)
         share *= self.replicates / played
-        lengths = jnp.stack([self.burn_in, self.time - self.burn_in])
+        lengths = jnp.stack([self.run.burn_in, self.run.time - self.run.burn_in])
         burn_in, measured = jnp.ceil(lengths * min(share, 1)).astype(jnp.int32)
-        return dataclasses.replace(
-            self,
-            words=replicate_key(jnp.asarray(self.words), 1, "pilot"),
-            time=burn_in + measured,
-            burn_in=burn_in,
-            played=np.int32(played),
-        )
+        words = replicate_key(jnp.asarray(self.run.words), 1, "pilot")
+        run = RunSpec(words, burn_in + measured, burn_in, self.run.start)
+        return dataclasses.replace(self, run=run, played=np.int32(played))
 
 
 class Sample(NamedTuple):
     """It holds no NaN, which in reverse mode would spread to the slopes of other averages."""
 
-    # By the names of a `Frame`. They are 0 where there was no case to average over.
+    # By the names of a `Classes`. They are 0 where there was no case to average over.
     values: dict[str, Numbers]
     cases: dict[str, Numbers]
     # How far each part moves each value. A part is a block of time, or some of the replicates.
@@ -245,36 +219,34 @@ class Sample(NamedTuple):
         return [name for name in self.values if "." in name and f"group_{name}" in self.values]
 
 
-def sample(model: Model, spec: RunSpec, histograms: bool = False, stencil_size: int = 0) -> Sample:
+def sample(
+    model: Model, spec: SampleSpec, histograms: bool = False, stencil_size: int = 0
+) -> Sample:
     """Under `vmap` over the model, the runs share their noise and go in lockstep."""
-    totals = launch(
-        play_replicates,
-        unlabelled(model),
-        (spec.words, spec.time, spec.burn_in, spec.start, spec.played),
-        share_cores=gains_from_threads(model),
-        has_lanes=True,
-        replicates=spec.replicates,
-        histograms=histograms,
-        stencil_size=stencil_size,
-    )
+    options = {
+        "replicates": spec.replicates,
+        "histograms": histograms,
+        "stencil_size": stencil_size,
+    }
+    totals = launch(play_replicates, model, spec.run, spec.played, has_lanes=True, **options)
     return for_each(_summarised, (), totals, model, spec, histograms)
 
 
-def _summarised(totals: Totals, model: Model, spec: RunSpec, histograms: bool) -> Sample:
+def _summarised(totals: Totals, model: Model, spec: SampleSpec, histograms: bool) -> Sample:
     replicates, has_any_bias = spec.replicates, np.False_
-    xp, frame, noise = array_library(), Frame.of(model, totals.transfers), Noise.of(model)
-    parts, names = values_of(totals.parts or totals.blocks.totals), frame.averages(totals.whole)
-    names = [*names, *frame.roles, "histogram"]
+    xp, classes, noise = array_library(), Classes.of(model, totals.transfers), Noise.of(model)
+    parts, names = values_of(totals.parts or totals.blocks.totals), classes.averages(totals.whole)
+    names = [*names, *classes.roles, "histogram"]
     counted = {
-        name: frame.ratio(parts, name) for name in names if histograms or name != "histogram"
+        name: classes.ratio(parts, name) for name in names if histograms or name != "histogram"
     }
     deviations = {name: ratio_deviations(*ratio) for name, ratio in counted.items()}
     units = parts["units"]
     # Each replicate must meet the mistakes by itself, however many others do.
     each = noise._replace(mistakes=noise.mistakes / replicates, rarest=noise.rarest / replicates)
-    errors = run_errors(totals.blocks, frame, totals.valid, each)
+    errors = run_errors(totals.blocks, classes, totals.valid, each)
     if spec.default_burn_in:
-        found = with_default_burn_in(run_errors, totals.blocks, frame, totals.valid, each)
+        found = with_default_burn_in(run_errors, totals.blocks, classes, totals.valid, each)
         has_any_bias = xp.isinf(found.sizes["cooperation"]) & ~spec.is_experiment
     if replicates > 1:
         spread = errors_of(deviations, units, replicates)
@@ -282,7 +254,7 @@ def _summarised(totals: Totals, model: Model, spec: RunSpec, histograms: bool) -
         # A short experiment has no long run to reach, and needs only enough repeats.
         enough = noise.is_sampled_by(units.sum() * model.n) & (replicates >= _FEWEST_EXPERIMENTS)
         errors = Errors(stderr, xp.where(spec.is_experiment, totals.valid & enough, errors.settled))
-    whole = {name: frame.ratio(values_of(totals.whole), name) for name in names}
+    whole = {name: classes.ratio(values_of(totals.whole), name) for name in names}
     values = {name: part / cases.clip(1) for name, (part, cases) in whole.items()}
     cases = {name: ratio.whole for name, ratio in whole.items()}
     return Sample(values, cases, deviations, units, errors, totals.valid, xp.asarray(has_any_bias))

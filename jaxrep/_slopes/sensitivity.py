@@ -12,28 +12,28 @@ from jaxtyping import Array, Bool
 from .._base.checks import warn
 from .._base.printing import Printable, has_values, with_error
 from .._base.types import IntLike, KeyLike
-from .._device.backend import portable_jit, standard_promotion
+from .._device.backend import portable_jit
 from .._device.programs import is_traced
 from .._errors.settled import UNSEEN_EVENTS, warn_of_doubts
 from .._errors.totals import BY_GROUP, OVERALL
 from .._model.model import Model
 from .._model.tunable import Vector, checked_names, keyword, tunable
 from .._simulation.arguments import forbid_derivatives
-from .._simulation.launch import unlabelled
+from .._simulation.launch import compilable
 from .._simulation.start import StartLike
 from .expect import Expectation
-from .sample import RunSpec, StepLike, allowing_for_start, errors_of
+from .sample import SampleSpec, StepLike, allowing_for_start, errors_of
 from .stencil import play_stencil
 
 #: By parameter, and then by average. An array has the average's axes, and then the parameter's.
-Table: TypeAlias = dict[str, dict[str, Array]]
+ByParameter: TypeAlias = dict[str, dict[str, Array]]
 # A slope is bent where its bias is this share of it, and this many of the bias's own errors.
 _MOST_BIAS, _BIAS_ERRORS = 0.1, 3.0
 # A cubic then describes the average no better. Across a jump, it finds a quarter of the bias.
 _BENT_FACTOR = 3.0
 
 
-class Slope(NamedTuple):
+class SlopeRow(NamedTuple):
     """One row of a sensitivity's table."""
 
     parameter: str
@@ -63,15 +63,15 @@ class Sensitivity(Printable):
         value: The averages themselves.
     """
 
-    slope: Table
-    stderr: Table
-    resolved: Table
-    bent: Table
+    slope: ByParameter
+    stderr: ByParameter
+    resolved: ByParameter
+    bent: ByParameter
     step: dict[str, Array]
     settled: Bool[Array, "*batch"]
     value: Expectation
 
-    def rows(self) -> list[Slope]:
+    def rows(self) -> list[SlopeRow]:
         """For one concrete result, a row for each parameter's entry and each printed average."""
         if not has_values(self) or self.settled.ndim:
             raise ValueError("rows needs one concrete result, with no batch axes")
@@ -95,7 +95,7 @@ class Sensitivity(Printable):
         return lines
 
 
-def _rows(found: Sensitivity) -> Iterator[Slope]:
+def _rows(found: Sensitivity) -> Iterator[SlopeRow]:
     def label(name: str, index: tuple[int, ...]) -> str:
         return f"{name}{list(index)}" if index else name
 
@@ -112,10 +112,9 @@ def _rows(found: Sensitivity) -> Iterator[Slope]:
                     )
                     if not np.isnan(slope) or not place:
                         names = label(parameter, entry), label(name, place)
-                        yield Slope(*names, slope, stderr, steps[entry].item(), resolved, bent)
+                        yield SlopeRow(*names, slope, stderr, steps[entry].item(), resolved, bent)
 
 
-@standard_promotion
 def sensitivity(
     model: Model,
     key: KeyLike,
@@ -141,7 +140,7 @@ def sensitivity(
         replicates: How many independent runs to average.
         step: How far to move a parameter: one number, or some by name.
     """
-    spec = RunSpec.of(model, key, time, burn_in, start, replicates, step)
+    spec = SampleSpec.of(model, key, time, burn_in, start, replicates, step)
     names = checked_names("parameters", parameters, model)
     for name in names:
         if not eqx.is_inexact_array(tunable(model)[keyword(name)].value):
@@ -151,7 +150,7 @@ def sensitivity(
             )
     if others := {keyword(name) for name in spec.steps} - {"", *map(keyword, names)}:
         raise ValueError(f"step names {min(others)}, which is not among the parameters")
-    result = _sensitivity(unlabelled(model), names, spec)
+    result = _sensitivity(compilable(model), names, spec)
     if not is_traced(result):
         _report(result)
     return result
@@ -175,7 +174,7 @@ def _report(result: Sensitivity) -> None:
 
 
 @portable_jit
-def _sensitivity(model: Model, names: tuple[str, ...], spec: RunSpec) -> Sensitivity:
+def _sensitivity(model: Model, names: tuple[str, ...], spec: SampleSpec) -> Sensitivity:
     around = play_stencil(forbid_derivatives(model), names, spec, histograms=True, bias=True)
     centre, moved = around.centre, around.moved
     slopes, biases = (
@@ -190,7 +189,7 @@ def _sensitivity(model: Model, names: tuple[str, ...], spec: RunSpec) -> Sensiti
 
     settled = centre.errors.settled & (moved.errors.settled.sum(axis=1) >= 2).all()
     largest_weight = jnp.abs(around.weights).max(axis=1)
-    tables: list[dict[str, Array]] = [{}, {}, {}, {}]
+    found = {}
     for name, slope in slopes.items():
         (chance, blur), cases = errors[name], jnp.asarray(centre.cases[name])[..., None]
         size = jnp.abs(biases[name])
@@ -204,18 +203,13 @@ def _sensitivity(model: Model, names: tuple[str, ...], spec: RunSpec) -> Sensiti
         stderr = jnp.where((cases > 0) & ((centre.units > 0).sum() > 1), stderr, jnp.nan)
         stderr = allowing_for_start(stderr, centre.has_any_bias)
         slope = jnp.where(cases > 0, slope, jnp.nan)
-        for table, x in zip(
-            tables, (slope, stderr, jnp.abs(slope) > 2 * stderr, bent), strict=True
-        ):
-            table[name] = x
+        found[name] = slope, stderr, jnp.abs(slope) > 2 * stderr, bent
 
     vector = Vector.of(names, model)
-    slope, stderr, resolved, bent = (
-        {
-            parameter: {k: vector.by_name(x)[parameter] for k, x in each.items()}
-            for parameter in names
-        }
-        for each in tables
-    )
+
+    def by_parameter(field: int) -> ByParameter:
+        return {x: {k: vector.by_name(each[field])[x] for k, each in found.items()} for x in names}
+
+    slope, stderr, resolved, bent = map(by_parameter, range(4))
     value = Expectation(centre, spec.replicates)
     return Sensitivity(slope, stderr, resolved, bent, vector.by_name(around.steps), settled, value)

@@ -20,14 +20,14 @@ from .._device.backend import portable_jit
 from .._device.programs import arguments_read
 from .._model.model import Model
 from .._model.tunable import Vector, keyword, with_values
-from .sample import RunSpec, Sample, sample
+from .sample import Sample, SampleSpec, sample
 from .steps import (
     SHARE,
     STAGES,
-    Bounds,
-    Limits,
+    ChangeBounds,
+    PilotAverages,
     Probe,
-    Watched,
+    StepLimits,
     chosen_step,
     limits_of,
     pilot_lengths,
@@ -75,7 +75,7 @@ class _StencilPoints(NamedTuple):
 def play_stencil(
     model: Model,
     names: tuple[str, ...],
-    spec: RunSpec,
+    spec: SampleSpec,
     *,
     entries: tuple[int, ...] | None = None,
     histograms: bool = False,
@@ -95,7 +95,7 @@ def play_stencil(
         return with_values(model, vector.by_name(values))
 
     @jax.jit
-    def play(offsets: Array, spec: RunSpec) -> Sample:
+    def play(offsets: Array, spec: SampleSpec) -> Sample:
         """From `[entry, point]` to the model's own run, and then one for each offset."""
         members = jnp.pad(places.repeat(played), (1, 0)), jnp.pad(offsets.ravel(), (1, 0))
         return jax.vmap(lambda *x: sample(moved(*x), spec, histograms, 1 + offsets.size))(*members)
@@ -107,11 +107,11 @@ def play_stencil(
     def prober(place: Array) -> Callable[[Array], Probe]:
         return jax.vmap(functools.partial(probe, place))
 
-    def own_points(place: Array, limits: Limits, given: Array, chosen: Array) -> _StencilPoints:
+    def own_points(place: Array, limits: StepLimits, given: Array, chosen: Array) -> _StencilPoints:
         found = _points(prober(place), vector.values[place], limits, given, chosen)
         return found._replace(offsets=found.offsets[:played], felt=found.felt[:played])
 
-    bounds = Bounds.of(model, spec.measured_units)
+    bounds = ChangeBounds.of(model, spec.measured_units)
     limits = lax.map(lambda place: limits_of(prober(place), vector.values[place], bounds), places)
 
     def points_for(chosen: Array) -> _StencilPoints:
@@ -152,14 +152,14 @@ class _PilotLoop(NamedTuple):
     points: _StencilPoints
     found: Sample
     # With a first axis for the stage.
-    watched: Watched
+    watched: PilotAverages
 
 
 def _after_pilots(
-    play: Callable[[Array, RunSpec], Sample],
+    play: Callable[[Array, SampleSpec], Sample],
     points_for: Callable[[Array], _StencilPoints],
-    limits: Limits,
-    spec: RunSpec,
+    limits: StepLimits,
+    spec: SampleSpec,
     played: int,
 ) -> tuple[_StencilPoints, Sample]:
     """The pilot runs and then the real ones, as turns of one loop, so that they share a program."""
@@ -169,14 +169,14 @@ def _after_pilots(
     points = _StencilPoints(
         jnp.zeros((count, played)), jnp.zeros((count, played)), jnp.zeros(count)
     )
-    watch = functools.partial(Watched.of, replicates=spec.replicates)
+    watch = functools.partial(PilotAverages.of, replicates=spec.replicates)
     watched = _zeros(jax.eval_shape(watch, found), STAGES)
 
-    def pilot_points(stage: Array, *_: Array | Watched) -> _StencilPoints:
+    def pilot_points(stage: Array, *_: Array | PilotAverages) -> _StencilPoints:
         pair = lax.dynamic_slice_in_dim(lengths, 2 * stage, 2, axis=1)
         return points._replace(offsets=jnp.pad(pair, ((0, 0), (0, played - 2))))
 
-    def final_points(_: Array, watched: Watched, units: Array) -> _StencilPoints:
+    def final_points(_: Array, watched: PilotAverages, units: Array) -> _StencilPoints:
         def by_entry(x: Array) -> Array:
             pairs = x[:, 1:].reshape(STAGES, count, played, *x.shape[2:])[:, :, :2]
             return pairs.swapaxes(0, 1).reshape(count, 2 * STAGES, *x.shape[2:])
@@ -194,7 +194,7 @@ def _after_pilots(
         found = play(points.offsets, now)
         pairs = zip(loop.watched, watch(found), strict=True)
         return _PilotLoop(
-            points, found, Watched(*(x.at[stage].set(y, mode="drop") for x, y in pairs))
+            points, found, PilotAverages(*(x.at[stage].set(y, mode="drop") for x, y in pairs))
         )
 
     return lax.fori_loop(0, STAGES + 1, turn, _PilotLoop(points, found, watched))[:2]
@@ -205,7 +205,7 @@ def _zeros(shapes: PyTree, *batch: int) -> PyTree:
 
 
 def _points(
-    probe: Callable[[Array], Probe], value: Array, limits: Limits, given: Array, chosen: Array
+    probe: Callable[[Array], Probe], value: Array, limits: StepLimits, given: Array, chosen: Array
 ) -> _StencilPoints:
     """For one entry, at the step that was `given`, or if that is 0 at about the one `chosen`."""
     fewest = _FEWEST_EVENTS * limits.event

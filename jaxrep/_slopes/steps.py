@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._errors.settled import Noise
 from .._errors.totals import BY_ROLE, OVERALL
 from .._model.game import transfers_of
-from .._model.model import Model, chance_of, event_count, mechanisms_of, model_is_valid
+from .._model.model import Model, all_needs, chance_of, event_count, mechanisms_of, model_is_valid
 from .._step.needs import Actions, Coin, Coins, Verdicts
-from .._step.validation import needs_of, overrides
+from .._step.validation import overrides
 from .sample import Sample, as_independent
 
 # How far a parameter may move, as far as the model itself can tell.
@@ -52,13 +52,11 @@ class Quantities(NamedTuple):
         norm, mechanisms = model.norm, mechanisms_of(model)
         chances = [model.e1, model.e2, model.recipient_error, norm.assess, norm.act, norm.recipient]
         coins = []
-        for mechanism in mechanisms:
-            for method in ("needs", "meeting_needs", "event_needs", "unit_needs"):
-                for need in needs_of(mechanism, method).values():
-                    if isinstance(need, Coin | Coins):
-                        coins.append(jnp.asarray(chance_of(need, model)))
-                    elif isinstance(need, Actions | Verdicts):
-                        chances.append(need.rule)
+        for *_, need in all_needs(model):
+            if isinstance(need, Coin | Coins):
+                coins.append(jnp.asarray(chance_of(need, model)))
+            elif isinstance(need, Actions | Verdicts):
+                chances.append(need.rule)
         with_events = [each for each in mechanisms if overrides(each, "after_unit")]
         events = sum(jnp.asarray(event_count(each, model), float) for each in with_events)
         return Quantities(*map(_in_a_row, (events, chances, coins, transfers_of(model))))
@@ -85,17 +83,17 @@ class Probe(NamedTuple):
         return self.quantities[..., 0]
 
 
-class Bounds(NamedTuple):
+class ChangeBounds(NamedTuple):
     """How far each of a model's quantities may move, in a row."""
 
-    # `[least, cautious or most, quantity]`, for the lengths of those names in `Limits`.
+    # `[least, cautious or most, quantity]`, for the lengths of those names in `StepLimits`.
     changes: Array
     # A bend of this size makes no difference to a run.
     negligible: Array
     is_transfer: Array
 
     @staticmethod
-    def of(model: Model, units_played: Array) -> "Bounds":
+    def of(model: Model, units_played: Array) -> "ChangeBounds":
         n, here, mistakes = int(model.n), Quantities.of(model), Noise.of(model).mistakes
         one_draw = 1 / (n * units_played)
         # A hook may combine a coin with what holds for one observer in `n`, as being the donor.
@@ -118,10 +116,10 @@ class Bounds(NamedTuple):
         transfers = jnp.tile(bounds(jnp.abs(here.transfers), rarest)[2], (4, 1)).at[3].set(0)
         joined = jnp.concatenate([events, chances, coins, transfers], axis=1)
         count = joined.shape[1]
-        return Bounds(joined[:3], joined[3], jnp.arange(count) >= count - len(here.transfers))
+        return ChangeBounds(joined[:3], joined[3], jnp.arange(count) >= count - len(here.transfers))
 
 
-class Limits(NamedTuple):
+class StepLimits(NamedTuple):
     """Lengths of a step in one entry of a parameter."""
 
     # A shorter one changes too few draws.
@@ -140,7 +138,7 @@ class Limits(NamedTuple):
     only_pays: Array
 
 
-def limits_of(probe: Callable[[Array], Probe], value: Array, bounds: Bounds) -> Limits:
+def limits_of(probe: Callable[[Array], Probe], value: Array, bounds: ChangeBounds) -> StepLimits:
     """`probe` moves the entry from its `value` by each of some offsets."""
     found = probe(jnp.asarray(np.concatenate([[0], LENGTHS, -LENGTHS]), float))
     here, valid = found.quantities[0], found.valid[1:].reshape(2, -1)
@@ -157,7 +155,7 @@ def limits_of(probe: Callable[[Array], Probe], value: Array, bounds: Bounds) -> 
     least = jnp.minimum(jnp.maximum(least, 256 * precision * jnp.abs(value)), most)
     has_moved = ((size > 0) & valid[..., None]).any(axis=(0, 1))
     is_up = rooms[0] >= rooms[1]
-    return Limits(
+    return StepLimits(
         least=least,
         cautious=jnp.maximum(cautious, least),
         most=most,
@@ -219,7 +217,7 @@ _MOST_CORRELATION = 0.3
 _SHARES_OF_SCALE = 0.05, 0.2
 
 
-class Watched(NamedTuple):
+class PilotAverages(NamedTuple):
     """The averages that decide the step, along a last axis. The overall ones come first."""
 
     values: Array
@@ -227,16 +225,16 @@ class Watched(NamedTuple):
     deviations: Array
 
     @staticmethod
-    def of(found: Sample, replicates: int) -> "Watched":
+    def of(found: Sample, replicates: int) -> "PilotAverages":
         """From a batch of runs of one length."""
         names, (runs, parts) = [*OVERALL, *BY_ROLE[:2], *found.counted], found.units.shape
         values = jnp.concatenate([found.values[k].reshape(runs, -1) for k in names], -1)
         joined = jnp.concatenate([found.deviations[k].reshape(runs, parts, -1) for k in names], -1)
         independent = as_independent(joined.swapaxes(0, 1), found.units[0], replicates)
-        return Watched(values, jnp.swapaxes(independent, 0, 1))
+        return PilotAverages(values, jnp.swapaxes(independent, 0, 1))
 
 
-def pilot_lengths(limits: Limits) -> Array:
+def pilot_lengths(limits: StepLimits) -> Array:
     """For one entry, in rising order. The longest lies well past any step, to show bends."""
     longest = jnp.minimum(4 * limits.most, limits.room)
     shortest = jnp.minimum(jnp.maximum(limits.least, limits.cautious / 4), longest / 32)
@@ -246,7 +244,9 @@ def pilot_lengths(limits: Limits) -> Array:
     return jnp.where(limits.event > 0, jnp.minimum(whole, limits.room), lengths)
 
 
-def chosen_step(limits: Limits, centre: Watched, moved: Watched, parts: Array) -> Array:
+def chosen_step(
+    limits: StepLimits, centre: PilotAverages, moved: PilotAverages, parts: Array
+) -> Array:
     """For one entry. `moved` has a first axis for the length, and was played in so many `parts`."""
     lengths = pilot_lengths(limits)[:, None]
     near, far = lengths[:-1], lengths[1:]

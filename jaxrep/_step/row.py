@@ -45,31 +45,31 @@ class IndexChecks:
         return reduce(jnp.logical_and, self.checks) if self.checks else None
 
 
-_present: ContextVar[IndexChecks | None] = ContextVar("roll call", default=None)
+_current: ContextVar[IndexChecks | None] = ContextVar("index checks", default=None)
 
 
 @contextlib.contextmanager
 def check_indices() -> Iterator[IndexChecks]:
-    token = _present.set(call := IndexChecks())
+    token = _current.set(found := IndexChecks())
     try:
-        yield call
+        yield found
     finally:
-        _present.reset(token)
+        _current.reset(token)
 
 
 def mark_in_bounds(*individuals: Array) -> None:
-    if (call := _present.get()) is not None:
-        call.known.extend(individuals)
+    if (found := _current.get()) is not None:
+        found.known.extend(individuals)
 
 
 def check_exist(individuals: Array, n: int) -> None:
-    call = _present.get()
-    if call is None or any(individuals is each for each in call.known):
+    found = _current.get()
+    if found is None or any(individuals is each for each in found.known):
         return
     # A value cannot leave a loop, a branch or a `vmap` of the hook's own.
-    if present_trace() == call.trace:
-        call.checks.append((individuals.astype(jnp.uint32) < n).all())
-        call.known.append(individuals)
+    if present_trace() == found.trace:
+        found.checks.append((individuals.astype(jnp.uint32) < n).all())
+        found.known.append(individuals)
 
 
 def still_valid(valid: Array, all_exist: Array | None) -> Array:

@@ -46,7 +46,7 @@ def check_format(
     version = header.get("format_version")
     if header.get("format") != kind or not isinstance(version, int | np.integer):
         other = str(header.get("format"))
-        instead = f", but a {other}" * (other != kind and other.startswith("jaxrep "))
+        instead = f", but a {other}" if other != kind and other.startswith("jaxrep ") else ""
         raise ValueError(f"{path} is not a {kind}{instead}")
     if version > newest:
         raise ValueError(

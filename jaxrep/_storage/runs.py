@@ -36,6 +36,7 @@ from .._step.mechanism import (
 )
 from .._step.parameters import declared, is_tree
 from .atomic import write_atomically
+from .migrations import updated_run
 from .netcdf import check_format, decode, encode
 
 # A model as arrays and one JSON text. Reading them back never imports or runs what they name.
@@ -118,14 +119,12 @@ def model_from_arrays(
     arrays: Mapping[str, np.ndarray], n: int, own: Iterable[Mechanism | type[Mechanism]]
 ) -> Model:
     """`own` holds the user's mechanisms, as classes or as examples."""
-    # Version 1 had no description.
-    text = json.loads(arrays["description"].tobytes()) if "description" in arrays else {}
+    text = json.loads(arrays["description"].tobytes())
     mixed = "counts" in arrays
-    tables = [
-        arrays.get(name) if mixed or name not in arrays else arrays[name][None] for name in TABLES
-    ]
-    assess, act, recipient = tables
-    assert assess is not None and act is not None
+    tables = {
+        name: arrays[name] if mixed else arrays[name][None] for name in TABLES if name in arrays
+    }
+    assess, act, recipient = tables["assess"], tables["act"], tables.get("recipient")
     norms = [
         Norm(assess[i], act[i], recipient=None if recipient is None else recipient[i], name=name)
         for i, name in enumerate(text.get("names", [None] * len(assess)))
@@ -258,6 +257,7 @@ def load_run(path: PathLike, *, mechanisms: Iterable[Mechanism | type[Mechanism]
     if dataset.attrs.get("sha256") != _checksum(arrays):
         raise ValueError(f"{path} is damaged: its checksum does not match")
 
+    arrays = updated_run(arrays)
     n, time = len(arrays["packed"]), arrays["time"]
     model = model_from_arrays(arrays, n, own)
     series = None
@@ -267,19 +267,16 @@ def load_run(path: PathLike, *, mechanisms: Iterable[Mechanism | type[Mechanism]
             Distribution(arrays["series_histogram"], samples=n),
             as_array("cooperation", arrays["series_cooperation"], float),
         )
-    # Version 1 has no blocks. They stay empty, which makes the errors NaN.
-    burn_in = arrays.get("burn_in", int(time) - int(arrays["total_snapshots"]))
-    first, last = (jnp.asarray(x, jnp.int32) for x in (burn_in, int(time) - 1))
+    first, last = (jnp.asarray(x, jnp.int32) for x in (arrays["burn_in"], int(time) - 1))
     counted = counted_in(name.removeprefix("blocks_") for name in arrays)
     blocks = empty_blocks(first, last, math.prod(class_shape(model)), counted)
-    if "burn_in" in arrays:
+    if "blocks_units" in arrays:
         blocks = blocks._replace(totals={k: _halves(arrays[f"blocks_{k}"]) for k in blocks.totals})
     memory = jnp.asarray(arrays["memory"]) if "memory" in arrays else None
     state = State(jnp.asarray(arrays["packed"]), jnp.asarray(time), memory, keepers_names(model))
     tally = Tally(*(_halves(arrays[f"total_{name}"]) for name in Tally._fields))
     worths = {x: as_float(x, arrays[_TRANSFER + x]) for x in counted if _TRANSFER + x in arrays}
-    unrefuted = jnp.asarray(arrays.get("unrefuted", True))
-    default_burn_in = bool(arrays.get("default_burn_in", False))
+    unrefuted, default_burn_in = jnp.asarray(arrays["unrefuted"]), bool(arrays["default_burn_in"])
     return Run(model, state, series, tally, blocks, unrefuted, worths, default_burn_in)
 
 

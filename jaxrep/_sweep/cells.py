@@ -7,7 +7,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias, cast
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -18,14 +18,13 @@ from .._base.types import ArrayLike
 from .._model.description import decimal, describe
 from .._model.model import SHORTHANDS, Argument, Model, group_count
 from .._norms.norm import Norm, NormLike, as_norm, batch_shape, given_name
-from .._simulation.launch import unlabelled
+from .._simulation.launch import compilable
 from .._step.mechanism import label, parameters_of
 from .._step.parameters import Parameter, Undeclared, declared, is_tree
 from .._step.validation import as_mechanisms
+from .._storage.migrations import Axes, AxisLabels
 
 PARAMETERS = tuple(field.name for field in dataclasses.fields(Model))
-Axes: TypeAlias = dict[str, list[Argument]]
-Labels: TypeAlias = list[str] | list[int] | list[float] | list[bool]
 
 
 def checked_axes(model: Model, over: Mapping[str, Iterable[Argument]]) -> Axes:
@@ -73,7 +72,7 @@ def _is_nameless(norm: NormLike) -> bool:
     return isinstance(norm, Norm) and given_name(norm) is None and norm.name == "custom"
 
 
-def labels(model: Model, axes: Axes) -> dict[str, Labels]:
+def labels(model: Model, axes: Axes) -> dict[str, AxisLabels]:
     """Each axis's coordinates: numbers and flags as they are, and text or an index otherwise."""
     declarations, found = _declarations(model, axes), {}
     for name, values in axes.items():
@@ -87,7 +86,7 @@ def labels(model: Model, axes: Axes) -> dict[str, Labels]:
     return found
 
 
-def _axis_labels(name: str, values: list[Argument], declaration: Parameter | None) -> Labels:
+def _axis_labels(name: str, values: list[Argument], declaration: Parameter | None) -> AxisLabels:
     if name == "norm" or (declaration and declaration.kind == "norm"):
         # Stochastic norms that were given no name are told apart by their place.
         return [
@@ -163,7 +162,7 @@ class Cells:
         if shared_noise:
             keys = np.tile(cell_keys(root, [b"shared noise"], replicates), (len(models), 1))
         known = {}
-        bare = [jax.device_get(unlabelled(each, known)) for each in models]
+        bare = [jax.device_get(compilable(each, known)) for each in models]
         models = jax.device_get(models)
         return Cells(models, bare, descriptions, replicates, keys, own_keys, shared_noise)
 

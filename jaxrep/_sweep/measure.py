@@ -1,9 +1,10 @@
 """Simulating a batch of cells, and reducing each run to the numbers that a sweep keeps."""
 
+import operator
 import re
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,116 +13,82 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._base.types import ArrayLike
-from .._device.backend import default_device, runs_on_cpu
+from .._engine.layout import Execution
 from .._errors.settled import warn_of_doubts
 from .._errors.totals import BY_GROUP
 from .._model.model import Model
-from .._runner.work import joined
-from .._runner.workers import raise_if_abandoned
-from .._simulation.launch import in_tiles, outermost
+from .._runner.work import in_batch, stacked
+from .._simulation.launch import Varying, in_tiles, outermost
 from .._simulation.run import Run
-from .._simulation.simulate import Result, play_run
-from .._simulation.start import Start
+from .._simulation.simulate import RunArrays, play_run
+from .._simulation.start import RunSpec
 from .._storage.store import Arrays
+from .cells import Cells
 
 #: A function of the user's, from a run to an array or to arrays by name.
-Record: TypeAlias = Callable[[Run], ArrayLike | Mapping[str, ArrayLike]]
+RecordFunction: TypeAlias = Callable[[Run], ArrayLike | Mapping[str, ArrayLike]]
 #: Marks, among a batch's results, those that came from such a function.
 RECORDED = "recorded_"
 #: Marks the shape that such a result had, before it was padded to that of its batch.
 SHAPE = "shape_of_"
 
 
-class Stack(NamedTuple):
-    """How some cells are played in one call."""
+def measure(
+    cells: Cells,
+    items: np.ndarray,
+    spec: RunSpec,
+    how: Execution,
+    stack: tuple[int, Varying] | None,
+    record: RecordFunction | None,
+) -> Arrays:
+    """Play some cells, each with its own key. Every result has a first axis for them.
 
-    size: int
-    # For each leaf of the model, and then for the key, whether it differs between them.
-    varying: tuple[bool, ...]
+    With `stack`, one call plays so many of them, which differ in the leaves that it marks.
+    """
+    width, varying = stack or (None, ())
+    recorded = []
 
+    def play(chosen: np.ndarray) -> Arrays:
+        places = np.ravel(chosen // cells.replicates)
+        keys = cells.keys[np.ravel(chosen)]
+        each = [(cells.bare[x], spec._replace(words=y)) for x, y in zip(places, keys, strict=True)]
+        if width is None:
+            runs = [outermost(play_run, how, False, series_length=None)(*each[0])]
+            summary = _summary(each[0][0], runs[0])
+        else:
+            flags, structure = jax.tree.flatten(varying)
+            program = outermost(_play_stack, how, False, flags=tuple(flags), structure=structure)
+            given = jax.tree.map(lambda flag, *x: np.stack(x) if flag else x[0], varying, *each)
+            arrays, summary = program(*given)
+            runs = (jax.tree.map(operator.itemgetter(i), arrays) for i in range(len(items)))
+        if record is not None:
+            # Only this sees the user's names.
+            models = (cells.models[place] for place in places)
+            recorded.extend(map(partial(_recorded, record), models, runs))
+        return jax.device_get(summary)
 
-class Calls(NamedTuple):
-    """A jitted program, and its arguments for each call that some runs take."""
-
-    play: Callable[..., PyTree]
-    arguments: list[tuple[PyTree, ...]]
-    # Whether there is one call, for a stack of runs.
-    is_stacked: bool
-
-    @staticmethod
-    def of(
-        bare: Sequence[Model],
-        keys: np.ndarray,
-        stack: Stack | None,
-        *,
-        time: int,
-        burn_in: int,
-        start: Start,
-        most_units: int | None,
-    ) -> "Calls":
-        """For models without users' names."""
-        shared = (np.int32(time), np.int32(burn_in), start)
-        if stack is None:
-            # One at a time, because a batched row update is a slow scatter.
-            play = outermost(
-                play_run, True, False, series_length=None, schedule=None, most_units=most_units
-            )
-            return Calls(play, [(*x, *shared) for x in zip(bare, keys, strict=True)], False)
-
-        # The last run is repeated, so that every batch has one shape.
-        padded = np.minimum(np.arange(stack.size), len(bare) - 1)
-        structure = jax.tree.structure((bare[0], keys))
-        columns = zip(*(jax.tree.leaves(x) for x in zip(bare, keys, strict=True)), strict=True)
-        leaves = [
-            np.stack(column)[padded] if varies else column[0]
-            for column, varies in zip(columns, stack.varying, strict=True)
-        ]
-        options = {"platform": default_device().platform, "stack": stack, "most_units": most_units}
-        play = outermost(_play_stack, runs_on_cpu(), False, **options)
-        return Calls(play, [(*structure.unflatten(leaves), *shared)], True)
-
-
-def measure(models: Sequence[Model], calls: Calls, record: Record | None) -> Arrays:
-    """Each result has a first axis for the runs. Only `record` sees the names in `models`."""
-    if not calls.is_stacked:
-        rows = []
-        for model, (plain, *others) in zip(models, calls.arguments, strict=True):
-            raise_if_abandoned()
-            result = calls.play(plain, *others)
-            rows.append(jax.device_get(_summary(plain, result)) | _recorded(record, model, result))
-        return _stacked(rows)
-
-    results, summaries = calls.play(*calls.arguments[0])
-    found = {name: array[: len(models)] for name, array in jax.device_get(summaries).items()}
-    if record is None:
-        return found
-    each = (jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(models)))
-    return found | _stacked([_recorded(record, *pair) for pair in zip(models, each, strict=True)])
+    found = in_batch(play, items, width)
+    for row in recorded[1:]:
+        check_alike(recorded[0], row)
+    return found | stacked(recorded) if recorded else found
 
 
 def _play_stack(
-    models: Model,
-    keys: Array,
-    *shared: PyTree,
-    on_cpu: bool,
-    platform: str,
-    stack: Stack,
-    most_units: int | None,
-) -> tuple[Result, dict[str, Array]]:
-    varying = jax.tree.structure((models, keys)).unflatten(stack.varying)
-    play = partial(play_run, on_cpu=on_cpu, most_units=most_units)
-    flags = (*varying, False, False, False)
-    results = in_tiles(play, flags, models, keys, *shared, platform=platform)
+    models: Model, spec: RunSpec, *, how: Execution, flags: tuple[bool, ...], structure: PyTree
+) -> tuple[RunArrays, dict[str, Array]]:
+    varying = structure.unflatten(flags)
+    arrays = in_tiles(play_run, varying, models, spec, how=how)
     mapped, fixed = eqx.partition(models, varying[0])
 
-    def summary(each: tuple[Model, Result]) -> dict[str, Array]:
+    def summary(each: tuple[Model, RunArrays]) -> dict[str, Array]:
         return _summary(eqx.combine(each[0], fixed), each[1])
 
-    return results, (partial(lax.map, summary) if on_cpu else jax.vmap(summary))((mapped, results))
+    summaries = partial(lax.map, summary) if how.on_cpu else jax.vmap(summary)
+    return arrays, summaries((mapped, arrays))
 
 
 @jax.jit
-def _summary(model: Model, result: Result) -> dict[str, Array]:
+def _summary(model: Model, result: RunArrays) -> dict[str, Array]:
     run = Run(model, *result)
     errors = run._errors
     found = {"histogram": run.histogram.mass, "settled": errors.settled}
@@ -138,9 +105,7 @@ def is_by_group(name: str, names: Container[str]) -> bool:
     return name in BY_GROUP or (name.startswith("group_") and name[len("group_") :] in names)
 
 
-def _recorded(record: Record | None, model: Model, result: Result) -> Arrays:
-    if record is None:
-        return {}
+def _recorded(record: RecordFunction, model: Model, result: RunArrays) -> Arrays:
     run = Run(jax.device_put(model), *result)
     try:
         returned = record(run)
@@ -189,9 +154,3 @@ def check_alike(first: Arrays, other: Arrays) -> None:
     for name in one:
         if one[name] != another[name]:
             raise ValueError(f"record must give {name} the same number of axes for every run")
-
-
-def _stacked(rows: Sequence[Arrays]) -> Arrays:
-    for row in rows[1:]:
-        check_alike(rows[0], row)
-    return {name: joined([np.asarray(row[name])[None] for row in rows]) for name in rows[0]}

@@ -13,8 +13,9 @@ from .._model.model import Model, group_count
 from .._norms.norm import TABLES, Norm, batch_shape, given_name
 from .._runner.digests import releases
 from .._runner.work import joined
+from .._storage.migrations import AxisLabels
 from .._storage.store import Arrays
-from .cells import Cells, Labels, norm_label
+from .cells import Cells, norm_label
 from .measure import RECORDED, check_alike, recorded_in
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class Results:
         return {name: joined([each[name] for each in batches])[rows] for name in sorted(batches[0])}
 
     def dataset(
-        self, axes: Mapping[str, Labels], attributes: Mapping[str, object]
+        self, axes: Mapping[str, AxisLabels], attributes: Mapping[str, object]
     ) -> "xarray.Dataset":
         import xarray as xr
 

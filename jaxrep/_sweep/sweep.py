@@ -12,7 +12,6 @@ import numpy as np
 
 from .._base.checks import as_size
 from .._base.types import IntLike, KeyLike, PathLike, RealLike
-from .._device.backend import standard_promotion
 from .._device.programs import is_traced
 from .._device.resources import check_fits, host_memory
 from .._errors.settled import warn_of_doubts
@@ -22,17 +21,16 @@ from .._model.model import Argument, Model, check_model, class_shape
 from .._random.stream import key_words
 from .._runner.hosts import failing_together, shared_from
 from .._runner.runner import run, write_to
-from .._runner.work import warn_if_collided
 from .._runner.workers import default_memory
 from .._simulation.arguments import as_times
 from .._simulation.run import State
-from .._simulation.start import StartLike, as_start
+from .._simulation.start import RunSpec, StartLike, as_start
 from .._step.parameters import Parameter
+from .._storage.migrations import Axes, warn_if_collided
 from .._storage.store import Store
-from .cells import Axes, Cells, checked_axes, labels
-from .measure import Record
+from .cells import Cells, checked_axes
+from .measure import RecordFunction
 from .results import fixed_settings, given_names, provenance
-from .version_1 import OldGridArguments
 from .work import Sweep
 
 if TYPE_CHECKING:
@@ -42,7 +40,6 @@ FORMAT_VERSION = 3
 _BYTES_PER_MODEL = 4000
 
 
-@standard_promotion
 def sweep(
     model: Model,
     key: KeyLike,
@@ -55,7 +52,7 @@ def sweep(
     memory: RealLike | None = None,
     progress: bool = True,
     start: StartLike = "good",
-    record: Record | None = None,
+    record: RecordFunction | None = None,
     shared_noise: bool = False,
 ) -> "xarray.Dataset":
     """Simulate every combination of some parameters, on all cores or devices of all processes.
@@ -100,8 +97,7 @@ def sweep(
             raise ValueError(f"record must be a function of a Run, got {record!r}")
         shared_noise = bool(Parameter(kind="flag").convert("shared_noise", shared_noise))
         words = np.asarray(words)
-        given_burn_in = burn_in
-        time, burn_in = map(int, as_times(time, burn_in))
+        length, left_out = as_times(time, burn_in)
         replicates = as_size("replicates", replicates, 1)
         memory = default_memory() if memory is None else memory
         memory = float(as_amount("memory, in bytes,", memory)[0])
@@ -109,10 +105,10 @@ def sweep(
 
         cells = Cells.of(model, words, axes, replicates, shared_noise)
         # The start is the same for all, but must suit each.
-        first, *_ = (as_start(start, each, time) for each, _ in cells.groups())
+        first, *_ = (as_start(start, each, length) for each, _ in cells.groups())
         first = jax.device_get(first) if isinstance(first, State) else first
         name = start if isinstance(start, str) else f"sha256 {digest(*jax.tree.leaves(first))}"
-        times = {"time": time, "burn_in": burn_in}
+        times = {"time": int(length), "burn_in": int(left_out)}
         settings = {
             **times,
             "start": name,
@@ -122,16 +118,8 @@ def sweep(
             # Stores from before this setting lack it.
             "shared_noise": shared_noise or None,
         }
-        work = Sweep(
-            cells,
-            labels(model, axes),
-            OldGridArguments(model, key, axes),
-            settings,
-            start=first,
-            record=record,
-            memory=memory,
-            **times,
-        )
+        spec = RunSpec(words, length, left_out, first)
+        work = Sweep(model, key, axes, cells, spec, settings, record, memory)
         store = None if out is None else Store(out, "sweep", FORMAT_VERSION, settings)
     run(work, store, memory, progress)
 
@@ -150,7 +138,7 @@ def sweep(
     warn_of_doubts(
         dataset["mean_goodness"].notnull().values,
         settled.values,
-        given_burn_in,
+        burn_in,
         counted="the sweep's {:,} runs",
         also=", and see the variable settled",
     )
@@ -161,14 +149,7 @@ def _check_results_fit(model: Model, axes: Axes, replicates: int) -> None:
     models = math.prod(map(len, axes.values()))
     largest = max(as_size("n", n, 2) for n in axes.get("n", [model.n]))
     # Twice over, for the copy that is written out.
-    each = (
-        2
-        * jnp.result_type(float).itemsize
-        * (largest + 12 + 4 * math.prod(class_shape(model)) ** 2)
-    )
-    check_fits(
-        f"the results of {models * replicates:,} runs",
-        models * (replicates * each + _BYTES_PER_MODEL),
-        host_memory(),
-        "split the sweep",
-    )
+    numbers = 2 * (largest + 12 + 4 * math.prod(class_shape(model)) ** 2)
+    needed = models * (replicates * numbers * jnp.result_type(float).itemsize + _BYTES_PER_MODEL)
+    what = f"the results of {models * replicates:,} runs"
+    check_fits(what, needed, host_memory(), "split the sweep")

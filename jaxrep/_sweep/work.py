@@ -11,22 +11,24 @@ import jax
 import numpy as np
 
 from .._base.bits import words_for
-from .._device.backend import default_device, runs_on_cpu
+from .._base.types import KeyLike
+from .._device.backend import default_platform, runs_on_cpu
 from .._device.resources import NEGLIGIBLE_BYTES, check_fits, format_bytes
 from .._engine.draws import stream_version
-from .._engine.layout import evenly, takes_lanes
+from .._engine.layout import Execution, evenly, takes_lanes
 from .._errors.totals import BY_GROUP
 from .._model.description import Json
 from .._model.model import Model
 from .._runner.digests import Code, hooks_code, record_code
-from .._runner.work import Group, StoredRows, Work, have_collided
+from .._runner.work import ItemGroup, StoredRows, Work
 from .._simulation.arguments import check_size, working_bytes
-from .._simulation.start import Start
+from .._simulation.launch import Varying
+from .._simulation.start import RunSpec
+from .._storage.migrations import Axes, AxisLabels, have_collided, old_cells
 from .._storage.store import Arrays, Piece, Store
-from .cells import Cells, Labels
-from .measure import RECORDED, Calls, Record, Stack, measure
+from .cells import Cells, cell_keys, labels
+from .measure import RECORDED, RecordFunction, measure
 from .results import Results, fixed_settings, is_count
-from .version_1 import OldGridArguments, old_cells
 
 # Under this name, a store that began in version 1 and went on in version 2 has its first settings.
 _FIRST_SETTINGS = "version 1"
@@ -39,20 +41,18 @@ class Sweep(Work):
 
     def __init__(
         self,
+        model: Model,
+        key: KeyLike,
+        axes: Axes,
         cells: Cells,
-        labels: dict[str, Labels],
-        request: OldGridArguments,
+        spec: RunSpec,
         settings: Mapping[str, Json],
-        *,
-        time: int,
-        burn_in: int,
-        start: Start,
-        record: Record | None,
+        record: RecordFunction | None,
         memory: float,
     ) -> None:
-        self.cells, self.labels, self.request, self.memory = cells, labels, request, memory
-        self.time, self.burn_in, self.start, self.function = time, burn_in, start, record
-        self.settings, self.results = settings, Results(cells, labels)
+        self.model, self.key, self.axes, self.labels = model, key, axes, labels(model, axes)
+        self.cells, self.spec, self.function, self.memory = cells, spec, record, memory
+        self.settings, self.results = settings, Results(cells, self.labels)
         self.ids = cells.ids(with_names=record is not None)
         streams = np.array([stream_version(model) for model in cells.models], np.int32)
         #: For each cell, the random stream that it would be played with now.
@@ -69,27 +69,27 @@ class Sweep(Work):
             varying = jax.tree.map(lambda *x: any((y != x[0]).any() for y in x), *members)
             in_lockstep = cells.shared_noise and _suit_lockstep(example, len(members), varying)
             # A run in lockstep costs about an eighth of what it would alone.
-            updates = example.n**2 * time / (8 if in_lockstep else 1)
+            updates = example.n**2 * int(spec.time) / (8 if in_lockstep else 1)
             self._group_of[items] = len(self._groups)
-            self._groups.append(Group(items, updates, needed, in_lockstep))
-            self._varying.append((*jax.tree.leaves(varying), not in_lockstep))
+            self._groups.append(ItemGroup(items, updates, needed, in_lockstep))
+            self._varying.append((varying, RunSpec(not in_lockstep, False, False, False)))  # pyright: ignore[reportArgumentType]
 
     def _most_units(self, model: Model) -> int | None:
         """Where memory is short, less noise is drawn ahead."""
         fitting = (x for x in (None, 16) if working_bytes(model, most_units=x) <= self.memory)
         return next(fitting, 1)
 
-    def groups(self) -> Sequence[Group]:
+    def groups(self) -> Sequence[ItemGroup]:
         return self._groups
 
     def fingerprint(self) -> bytes:
         return self.ids.tobytes() + json.dumps(self.settings).encode()
 
-    def _stack(self, item: int, size: int) -> Stack | None:
+    def _stack(self, item: int, size: int) -> tuple[int, Varying] | None:
         group, varying = (x[self._group_of[item]] for x in (self._groups, self._varying))
         if group.in_lockstep:
-            return Stack(evenly(len(group.items) // self.cells.replicates, size), varying)
-        return None if runs_on_cpu() else Stack(size, varying)
+            return evenly(len(group.items) // self.cells.replicates, size), varying
+        return None if runs_on_cpu() else (size, varying)
 
     def batches(self, items: np.ndarray, size: int) -> list[np.ndarray]:
         if not self._groups[self._group_of[items[0]]].in_lockstep:
@@ -97,27 +97,21 @@ class Sweep(Work):
         stack, replicates = self._stack(int(items[0]), size), items % self.cells.replicates
         assert stack is not None
         alike = (items[replicates == each] for each in np.unique(replicates))
-        return [batch for each in alike for batch in Work.batches(self, each, stack.size)]
+        return [batch for each in alike for batch in Work.batches(self, each, stack[0])]
 
-    def _calls(self, items: np.ndarray, size: int, time: int | None = None) -> Calls:
-        places = items // self.cells.replicates
-        return Calls.of(
-            [self.cells.bare[place] for place in places],
-            self.cells.keys[items],
-            self._stack(int(items[0]), size),
-            time=self.time if time is None else time,
-            burn_in=self.burn_in,
-            start=self.start,
-            most_units=self._most_units(self.cells.models[places[0]]),
-        )
+    def _measure(
+        self, items: np.ndarray, size: int, spec: RunSpec, record: RecordFunction | None
+    ) -> Arrays:
+        first = int(items[0])
+        most_units = self._most_units(self.cells.models[first // self.cells.replicates])
+        how = Execution(default_platform(), most_units=most_units)
+        return measure(self.cells, items, spec, how, self._stack(first, size), record)
 
     def warm_up(self, item: int, size: int) -> None:
-        model = self.cells.models[item // self.cells.replicates]
-        measure([model], self._calls(np.array([item]), size, time=0), None)
+        self._measure(np.array([item]), size, self.spec._replace(time=np.int32(0)), None)
 
     def compute(self, items: np.ndarray, size: int) -> Arrays:
-        models = [self.cells.models[place] for place in items // self.cells.replicates]
-        found = measure(models, self._calls(items, size), self.function)
+        found = self._measure(items, size, self.spec, self.function)
         return found | {"stream": self.streams[items]}
 
     def record(self, items: np.ndarray, values: Arrays) -> None:
@@ -156,7 +150,7 @@ class Sweep(Work):
 
     def stored(self, store: Store) -> Iterator[StoredRows]:
         models = [hashlib.sha256(each).hexdigest()[:16] for each in self.cells.descriptions]
-        fixed = fixed_settings(self.request.model, self.labels)
+        fixed = fixed_settings(self.model, self.labels)
         first = store.claim({"over": self.labels, "models": models, "fixed": fixed})
         if first["format_version"] == 1:
             if self.cells.shared_noise:
@@ -168,7 +162,8 @@ class Sweep(Work):
             twins, is_related = self._compared_with(store, first, models)
         old = None
         if old_settings:
-            old = old_cells(store, cast(dict[str, Json], old_settings), self.request, self.labels)
+            given = self.key, self.axes, self.labels, self._keys_of_grid
+            old = old_cells(store, cast(dict[str, Json], old_settings), *given)
             self.labels = old.labels
 
         by_id, by_key = _places(self.ids), _places(self.cells.key_numbers())
@@ -187,6 +182,10 @@ class Sweep(Work):
         if not is_related:
             store.refuse(_difference(fixed, first.get("fixed")))
 
+    def _keys_of_grid(self, axes: Axes, replicates: int, root: bytes) -> tuple[np.ndarray, ...]:
+        cells = Cells.of(self.model, np.asarray(self.spec.words), axes, replicates)
+        return cells.key_numbers(), cell_keys(root, cells.descriptions, replicates)
+
     def _compared_with(
         self, store: Store, first: dict[str, Json], models: list[str]
     ) -> tuple[int, bool]:
@@ -196,7 +195,7 @@ class Sweep(Work):
             raise store.damaged()
         # Other values on the same axes explain why no model is shared.
         is_elsewhere = over.keys() == self.labels.keys() and any(
-            set(axis).isdisjoint(cast(Labels, over[name])) for name, axis in self.labels.items()
+            set(axis).isdisjoint(cast(AxisLabels, over[name])) for name, axis in self.labels.items()
         )
         counts = collections.Counter(stored)
         return max(counts.values()), is_elsewhere or not counts.keys().isdisjoint(models)
@@ -212,7 +211,7 @@ def _difference(fixed: Mapping[str, Json], stored: Json) -> str:
 def _suit_lockstep(model: Model, count: int, varying: Model) -> bool:
     if not any(jax.tree.leaves(varying)) or any(jax.tree.leaves(varying.graph)):
         return False
-    return takes_lanes(model, count, False, default_device().platform)
+    return takes_lanes(model, count, False, default_platform())
 
 
 def _places(numbers: np.ndarray) -> dict[int, list[int]]:

@@ -1,6 +1,5 @@
 """The stationary state and its implicit derivatives."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from .linear import (
     eigenvalues,
     factorise,
     has_positive_determinant,
-    solve_factorised,
+    implicit_root,
 )
 from .solvers import DEFAULT_SOLVER, Dynamics, Solver, as_distribution, build, prepare
 from .third_order import observing_share
@@ -151,14 +150,7 @@ def _stationary(dynamics: Dynamics) -> tuple[Array, Array]:
     # A last pass through the kernel replaces rounding noise in the tails by their true decay.
     state = jnp.maximum(state + correction, 0)
     state += frozen.drift(state)
-
-    def solve_tangent(linearised: Callable[[Array], Array], target: Array) -> Array:
-        return solve_factorised(lambda x: -linearised(x), factors, -target)
-
-    root = lax.custom_root(
-        lambda x: _residual(dynamics, x, guess), state, lambda _, x: x, solve_tangent
-    )
-    return root, converged
+    return implicit_root(lambda x: _residual(dynamics, x, guess), state, factors), converged
 
 
 # How fast the equilibrium is approached.

@@ -44,6 +44,15 @@ def solve_factorised(apply: Callable[[Array], Array], factors: Factors, target: 
     )
 
 
+def implicit_root(function: Callable[[Array], Array], root: Array, factors: Factors) -> Array:
+    """A known root, with its derivatives. `factors` are those of minus the Jacobian there."""
+
+    def solve_tangent(linearised: Callable[[Array], Array], target: Array) -> Array:
+        return solve_factorised(lambda x: -linearised(x), factors, -target)
+
+    return lax.custom_root(function, root, lambda _, x: x, solve_tangent)
+
+
 def solve(matrix: Numbers, target: Numbers) -> Numbers:
     if (xp := array_library()) is np:
         return xp.linalg.solve(matrix, target)

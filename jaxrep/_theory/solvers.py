@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._base.checks import NotDescribed, as_size, nan_unless, warn
 from .._base.types import IntLike
 from .._device.programs import is_traced
-from .._device.resources import NEGLIGIBLE_BYTES, check_fits, device_memory
+from .._device.resources import check_fits_device
 from .._model.distribution import Distribution
 from .._model.model import Model
 from .._model.scope import plain, remembers_donor, require_count_chain, require_well_mixed
@@ -100,10 +100,10 @@ def _check_memory(model: Model, cells: int, states: int) -> None:
     size = (cells + 1) * layers
     matrices = _MANY_MATRICES if layers == 2 or model.mechanisms else _FEW_MATRICES
     numbers = matrices * size**2 + states * (_COPIES * layers * size + _WEIGHTS)
-    if (needed := numbers * jnp.result_type(float).itemsize) > NEGLIGIBLE_BYTES:
-        advice = "ask for fewer times at once, or " if states > 1 else ""
-        what = f"theory on {cells + 1:,} points" + (f" at {states:,} times" if states > 1 else "")
-        check_fits(what, needed, device_memory(), advice + "use Grid with fewer cells")
+    advice = "ask for fewer times at once, or " if states > 1 else ""
+    what = f"theory on {cells + 1:,} points" + (f" at {states:,} times" if states > 1 else "")
+    needed = numbers * jnp.result_type(float).itemsize
+    check_fits_device(what, needed, advice + "use Grid with fewer cells")
 
 
 def warn_if_not_gaussian(model: Model) -> None:

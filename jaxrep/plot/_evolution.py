@@ -11,16 +11,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, LinearSegmentedColormap, Normalize
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
+import jaxrep
+
+from .. import SECOND_ORDER_NORMS, Fixation, Model, Norm, PhasePortrait, Trajectory
 from .._base.checks import as_size
 from .._base.types import ArrayLike, IntLike, RealLike
-from .._evolution.dynamics.phase_portrait import PhasePortrait
-from .._evolution.dynamics.trajectory import Trajectory
-from .._evolution.fixation.result import Fixation
-from .._evolution.invasion.invasion import invasion_fitness
-from .._evolution.invasion.stable_range import stable_range
-from .._model.model import Model
-from .._norms.names import SECOND_ORDER_NORMS, told_apart
-from .._norms.norm import Norm, NormLike, NormsLike, as_norms
+from .._norms.names import told_apart
+from .._norms.norm import NormLike, NormsLike, as_norms
 from ._axes import labels_for, literal, or_new, share_bars
 
 # Who invades whom, and who prevails.
@@ -44,7 +41,7 @@ def invasion_table(
     residents, mutants = as_norms(residents), as_norms(mutants)
     fitness = np.array(
         [
-            invasion_fitness(model.replace(norm=norm), mutants, benefit=benefit, cost=cost)
+            jaxrep.invasion_fitness(model.replace(norm=norm), mutants, benefit=benefit, cost=cost)
             for norm in residents
         ]
     )
@@ -73,7 +70,7 @@ def stable_region(
 ) -> Axes:
     """The region of `e2` and b/c, up to 100, in which the model's norm resists `mutants`."""
     e2 = np.geomspace(0.005, 0.3, 30) if e2 is None else np.sort(np.asarray(e2))
-    ranges = [tuple(stable_range(model.replace(e2=rate), mutants)) for rate in e2]
+    ranges = [tuple(jaxrep.stable_range(model.replace(e2=rate), mutants)) for rate in e2]
     low, high = np.clip(ranges, 1, 2 * _HIGHEST_RATIO).T
     stable = low < high
     label = literal(model.norm.name) + ("" if stable.any() else " (nowhere)")
@@ -237,7 +234,7 @@ _MARKS = {
 }
 # Streamlines are traced through this many points in each direction.
 _PIXELS = 200
-# A stretch of an edge that is shorter than this has no room for an arrow.
+# A piece of an edge that is shorter than this has no room for an arrow.
 _SHORTEST_PIECE = 0.08
 
 

@@ -3,10 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._fitting.fit_mixture import MixtureFit
-from .._fitting.fit_model import ModelFit
+from .. import Distribution, MixtureFit, ModelFit
 from .._fitting.likelihood import in_blocks
-from .._model.distribution import Distribution
 from . import _reputation
 from ._axes import or_new
 

@@ -6,15 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from .. import Distribution, Mixture, Model, Run
 from .._base.types import ArrayLike
 from .._device.backend import standard_promotion
-from .._model.distribution import Distribution, checked_distribution
+from .._model.distribution import checked_distribution
 from .._model.image import as_image
-from .._model.mixture import Mixture
-from .._model.model import Model
 from .._model.scope import plain, require_second_order
 from .._norms.names import told_apart
-from .._simulation.run import Run
 from .._theory.chances import verdict_chances
 from ._axes import labels_for, literal, or_new, share_bars
 

@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from .._slopes.sensitivity import Sensitivity
+from .. import Sensitivity
 from ._axes import literal, or_new
 
 

@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base.checks import NotDescribed
+from .. import Model, NotDescribed, cooperation, equilibrium
 from .._errors.standard_errors import error_of_mean
-from .._model.model import Model, group_count
+from .._model.model import group_count
 from .._norms.norm import TABLES
 from .._sweep.results import fixed_settings
-from .._theory.chances import cooperation
-from .._theory.equilibrium import equilibrium
 from .._theory.solvers import most_exact_solver
 from ._axes import literal, or_new
 

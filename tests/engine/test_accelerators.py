@@ -1,7 +1,6 @@
 """The program that a GPU or TPU would get. It is exported, and run only on a CPU."""
 
 import re
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -11,7 +10,9 @@ import pytest
 
 from jaxrep import Model, Norm, bytes_needed, simulate
 from jaxrep import mechanisms as M
+from jaxrep._engine.layout import Execution
 from jaxrep._simulation.simulate import play_run
+from jaxrep._simulation.start import RunSpec
 
 BASE = Model("L1", n=3000, e1=0.1, e2=0.1)
 RICH = {
@@ -23,10 +24,11 @@ SCORED = {"mechanisms": [M.Scores(-3, 3), M.Independent(2)]}
 
 
 def batch_of_runs(model, keys, times):
-    play = partial(play_run, on_cpu=False)
-    return jax.vmap(lambda key, time: play(model, key, time, jnp.int32(1), jnp.float32(1)))(
-        keys, times
-    )
+    def play(key, time):
+        spec = RunSpec(key, time, jnp.int32(1), jnp.float32(1))
+        return play_run(model, spec, how=Execution("gpu"))
+
+    return jax.vmap(play)(keys, times)
 
 
 def inside_loops(module):

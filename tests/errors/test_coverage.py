@@ -13,7 +13,7 @@ import jaxrep
 from jaxrep import AccuracyWarning, Model, Norm, simulate, simulate_counts
 from jaxrep._base.counter import Count64
 from jaxrep._errors.settled import Noise, run_errors
-from jaxrep._errors.totals import BLOCKS, Blocks, Frame
+from jaxrep._errors.totals import BLOCKS, Blocks, Classes
 from jaxrep.mechanisms import Coin, Coins, Institution
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
@@ -321,7 +321,7 @@ def test_an_error_is_never_below_the_rounding_of_its_average():
     }
     counters = {k: Count64(np.uint32(x % 2**32), np.uint32(x >> 32)) for k, x in totals.items()}
     blocks = jax.device_put(Blocks(np.int32(0), np.int32(BLOCKS * length - 1), counters))
-    errors = run_errors(blocks, Frame.of_one_group(n), jax.device_put(np.True_), Noise.of(QUICK))
+    errors = run_errors(blocks, Classes.of_one_group(n), jax.device_put(np.True_), Noise.of(QUICK))
     assert errors.settled and np.spacing(np.float32(0.5)) <= errors.stderr["mean_goodness"] < 1e-6
 
 

@@ -14,7 +14,7 @@ import pytest
 import jaxrep
 from jaxrep import Mechanism, Model
 from jaxrep import mechanisms as M
-from jaxrep._simulation.launch import unlabelled
+from jaxrep._simulation.launch import compilable
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),
@@ -79,7 +79,7 @@ def test_every_route_follows_a_changed_global(route, monkeypatch, compilations):
 
 def program_of(mechanism):
     """The structure by which JAX picks a compiled program."""
-    return jax.tree.structure(unlabelled(BASE.replace(mechanisms=mechanism)))
+    return jax.tree.structure(compilable(BASE.replace(mechanisms=mechanism)))
 
 
 SETTINGS = SimpleNamespace()

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from jaxrep._runner import runner, workers
 from jaxrep._runner.runner import run
-from jaxrep._runner.work import Group, Work, joined
+from jaxrep._runner.work import ItemGroup, Work, joined
 from jaxrep._runner.workers import in_parallel, raise_if_abandoned, worker_count
 from jaxrep._storage.store import Store
 
@@ -25,7 +25,9 @@ class Squares(Work):
         self.computed, self.found = [], np.full(len(self.ids), -1)
 
     def groups(self):
-        return [Group(items, 1.0, 100) for items in np.split(self.ids, np.cumsum(self.sizes)[:-1])]
+        return [
+            ItemGroup(items, 1.0, 100) for items in np.split(self.ids, np.cumsum(self.sizes)[:-1])
+        ]
 
     def compute(self, items, size):
         assert 0 < len(items) <= size

@@ -14,9 +14,11 @@ from jaxrep import Model, Norm, simulate
 from jaxrep import mechanisms as M
 from jaxrep._cli.check import BATCHES
 from jaxrep._engine import layout
+from jaxrep._engine.layout import Execution
 from jaxrep._model.description import built_in_mechanisms
-from jaxrep._simulation.launch import in_tiles, unlabelled
-from jaxrep._simulation.simulate import Result, play_run
+from jaxrep._simulation.launch import compilable, in_tiles
+from jaxrep._simulation.simulate import RunArrays, play_run
+from jaxrep._simulation.start import RunSpec
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),
@@ -148,20 +150,20 @@ def test_each_route_of_an_accelerator_gives_the_single_runs(make, route, monkeyp
     words = np.arange(18, dtype=np.uint32).reshape(9, 2) * own_keys
 
     def play(values, words):
-        models, arguments = jax.vmap(lambda x: unlabelled(make(x)))(values), (30, 4, 0.5)
+        models, arguments = jax.vmap(lambda x: compilable(make(x)))(values), (30, 4, 0.5)
         varying = jax.tree.map(lambda _: True, models)
         if models.graph is not None:
             models = eqx.tree_at(lambda x: x.graph.pairs, models, models.graph.pairs[0])
             varying = eqx.tree_at(lambda x: x.graph.pairs, varying, False)
-        flags, one = (varying, own_keys, False, False, False), partial(play_run, on_cpu=False)
-        words = words if own_keys else words[0]
-        return in_tiles(one, flags, models, words, *map(jnp.asarray, arguments), platform="tpu")
+        flags = varying, RunSpec(own_keys, False, False, False)
+        spec = RunSpec(words if own_keys else words[0], *map(jnp.asarray, arguments))
+        return in_tiles(play_run, flags, models, spec, how=Execution("tpu"))
 
     batch = jax.jit(play)(values, words)
     for place in (0, 3, 8):
         run, found = (
             simulate(make(values[place]), words[place], **TIMES),
-            Result(*member(batch, place)),
+            RunArrays(*member(batch, place)),
         )
         expected = run.state, run._blocks, run._tally[:-1]
         assert eqx.tree_equal((found.state, found.blocks, found.tally[:-1]), expected)

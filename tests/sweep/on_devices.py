@@ -15,10 +15,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from sweep_worker import small_model, small_sweep  # noqa: E402
 
+from jaxrep._device import backend  # noqa: E402
 from jaxrep._device.resources import host_memory  # noqa: E402
-from jaxrep._runner import runner, work, workers  # noqa: E402
-from jaxrep._sweep import measure  # noqa: E402
-from jaxrep._sweep import work as sweep_work  # noqa: E402
+from jaxrep._runner import workers  # noqa: E402
 
 # CPU devices share the host's memory. One run of this size would not fit in a 64th of it.
 with mock.patch("psutil.virtual_memory", lambda: SimpleNamespace(total=250_000_000)):
@@ -39,9 +38,7 @@ with jax.set_mesh(jax.make_mesh((64,), ("x",), (jax.sharding.AxisType.Explicit,)
     xr.testing.assert_identical(small_sweep(record=record), reference)
 
 # Two of the devices stand in for accelerators. The 27 runs leave the second batch one short.
-for module in (runner, work, workers, measure, sweep_work):
-    module.runs_on_cpu = lambda: False
-measure.default_device = lambda: SimpleNamespace(platform="gpu")
+backend.default_device = lambda: SimpleNamespace(platform="gpu")
 with mock.patch.object(jax, "local_device_count", lambda: 2):
     batched = small_sweep(record=record)
 assert len(devices) == 2

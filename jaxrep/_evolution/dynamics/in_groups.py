@@ -18,16 +18,16 @@ from jaxtyping import Array, Float
 from ..._base.checks import as_float, check_range, nan_unless, within
 from ..._base.host import product
 from ..._base.types import ArrayLike, IntLike, RealLike
-from ..._device.backend import portable_jit, precisely, standard_promotion
+from ..._device.backend import portable_jit, precisely
 from ..._device.loops import any_in_batch
 from ..._device.programs import is_traced
 from ..._errors.coarse_blocks import root_mean_square
 from ..._model.game import as_amount, check_game
 from .integration import Competition, compete, log_of_zero, logarithm
-from .trajectory import MANY_NORMS, MAX_STEPS, Request, Trajectory, report_inaccuracy
+from .trajectory import MANY_NORMS, MAX_STEPS, TimesRequest, Trajectory, report_inaccuracy
 
 
-class Estimates(NamedTuple):
+class WithinGroup(NamedTuple):
     """What happens within one group; or, with a leading axis, draws of the errors in that."""
 
     log_probability: Float[Array, "*draws norms norms"]
@@ -36,7 +36,7 @@ class Estimates(NamedTuple):
     transfers: Float[Array, "*draws norms"] | None = None
 
 
-class Contact(NamedTuple):
+class BetweenGroups(NamedTuple):
     """What happens between groups. A traced bad value makes `attraction` NaN."""
 
     mutation: Array
@@ -45,12 +45,12 @@ class Contact(NamedTuple):
     selection: Array
 
     @staticmethod
-    def of(mutation: RealLike, selection: RealLike, net_benefit: Array) -> "Contact":
+    def of(mutation: RealLike, selection: RealLike, net_benefit: Array) -> "BetweenGroups":
         check_range("mutation", as_float("mutation", mutation), 0, 1)
         mutation, valid = as_amount("mutation", mutation)
         selection, also_valid = as_amount("selection", selection)
         valid &= also_valid & (mutation <= 1)
-        return Contact(mutation, nan_unless(valid, selection) * net_benefit, selection)
+        return BetweenGroups(mutation, nan_unless(valid, selection) * net_benefit, selection)
 
 
 class _GroupCompetition(Competition):
@@ -64,23 +64,23 @@ class _GroupCompetition(Competition):
     departures: Array
 
     @staticmethod
-    def of(estimates: Estimates, contact: Contact) -> "_GroupCompetition":
+    def of(estimates: WithinGroup, between: BetweenGroups) -> "_GroupCompetition":
         log_fixes, cooperation, transfers = estimates
         count, fixes = len(cooperation), jnp.exp(log_fixes)
-        pull = contact.attraction * (cooperation - cooperation[:, None])
+        pull = between.attraction * (cooperation - cooperation[:, None])
         if transfers is not None:
-            pull += contact.selection * (transfers - transfers[:, None])
+            pull += between.selection * (transfers - transfers[:, None])
         copied = fixes * sigmoid(pull)
         others = 1 - jnp.eye(count)
-        log_rate = logarithm(contact.mutation / (count - 1))
+        log_rate = logarithm(between.mutation / (count - 1))
         log_arrivals = log_fixes.T + logarithm(others) + log_rate
         log_unit = lax.stop_gradient(log_arrivals.max(axis=1))
         return _GroupCompetition(
-            (1 - contact.mutation) * (copied.T - copied),
+            (1 - between.mutation) * (copied.T - copied),
             log_arrivals,
             jnp.exp(log_arrivals - log_unit[:, None]),
             log_unit,
-            contact.mutation / (count - 1) * (fixes * others).sum(axis=1),
+            between.mutation / (count - 1) * (fixes * others).sum(axis=1),
         )
 
     def start(self) -> Array:
@@ -113,7 +113,6 @@ def _log_product(log_matrix: Array, log_vector: Array) -> Array:
     return unit + jnp.log(jnp.maximum(total, 0.5))
 
 
-@standard_promotion
 def in_groups(
     probability: ArrayLike,
     cooperation: ArrayLike,
@@ -164,10 +163,10 @@ def in_groups(
     check_range("cooperation", cooperation, 0, 1)
     benefit, cost, valid = check_game(benefit, cost)
     valid &= within(probability, 0, 1) & within(cooperation, 0, 1)
-    contact = Contact.of(mutation, selection, nan_unless(valid, benefit - cost))
+    between = BetweenGroups.of(mutation, selection, nan_unless(valid, benefit - cost))
 
-    estimates = Estimates(_log_of(probability), cooperation)
-    result = follow_groups(estimates, None, contact, Request.of(times, max_steps))
+    estimates = WithinGroup(_log_of(probability), cooperation)
+    result = follow_groups(estimates, None, between, TimesRequest.of(times, max_steps))
     report_inaccuracy(result)
     return dataclasses.replace(result, _names=None if names is None else tuple(map(str, names)))
 
@@ -182,36 +181,44 @@ def _log_of(probability: Array | np.ndarray) -> Array:
 
 
 def follow_groups(
-    estimates: Estimates, errors: Estimates | None, contact: Contact, request: Request
+    estimates: WithinGroup,
+    errors: WithinGroup | None,
+    between: BetweenGroups,
+    request: TimesRequest,
 ) -> Trajectory:
-    """The course of evolution. With `errors` it is followed again for each draw of them."""
+    """The shares through time. With `errors` it is followed again for each draw of them."""
     if len(estimates.cooperation) <= MANY_NORMS:
-        return precisely(_with_errors, estimates, errors, contact, request)
+        return precisely(_with_errors, estimates, errors, between, request)
     # Float64 would double the time that it takes to read large matrices.
-    return _with_errors(estimates, errors, contact, request)
+    return _with_errors(estimates, errors, between, request)
 
 
 @portable_jit
 def _with_errors(
-    estimates: Estimates, errors: Estimates | None, contact: Contact, request: Request
+    estimates: WithinGroup,
+    errors: WithinGroup | None,
+    between: BetweenGroups,
+    request: TimesRequest,
 ) -> Trajectory:
-    result = _follow(estimates, contact, request, check=True)
+    result = _follow(estimates, between, request, check=True)
     if errors is None:
         return result
 
-    def shifts(error: Estimates) -> tuple[Array, Array]:
+    def shifts(error: WithinGroup) -> tuple[Array, Array]:
         # A wide error must not make a probability exceed 1.
         moved = jax.tree.map(jnp.add, estimates, error)
         moved = moved._replace(log_probability=jnp.minimum(moved.log_probability, 0))
-        other = _follow(moved, contact, request, check=False)
+        other = _follow(moved, between, request, check=False)
         return other.shares - result.shares, other.cooperation - result.cooperation
 
     of_shares, of_cooperation = map(root_mean_square, lax.map(shifts, errors))
     return dataclasses.replace(result, shares_stderr=of_shares, cooperation_stderr=of_cooperation)
 
 
-def _follow(estimates: Estimates, contact: Contact, request: Request, check: bool) -> Trajectory:
-    system = _GroupCompetition.of(estimates, contact)
+def _follow(
+    estimates: WithinGroup, between: BetweenGroups, request: TimesRequest, check: bool
+) -> Trajectory:
+    system = _GroupCompetition.of(estimates, between)
     times, valid = request.usable_times(jnp.isfinite(system.gains).all())
     tolerance = request.tolerance(len(estimates.cooperation))
     shares, accurate = compete(system, times, tolerance, request.max_steps, check=check)

@@ -71,7 +71,7 @@ def logarithm(amounts: Array) -> Array:
 
 _Result = TypeVar("_Result")
 
-# The steps of a rough course may err this many times as much.
+# The steps of a rough solution may err this many times as much.
 _COARSER = 10.0
 # A derivative's steps may err this many times as much as the value's.
 _PROBE_SLACK = 30.0
@@ -129,7 +129,7 @@ def stiff_step(
     return implicit_step(partial(drift_of, system, bias), rows, length, jacobian)
 
 
-def either(
+def _branch(
     condition: Array, if_true: Callable[[], _Result], if_false: Callable[[], _Result], like: _Result
 ) -> _Result:
     """`lax.cond`, which under `vmap` still skips a branch that the whole batch skips."""
@@ -143,7 +143,7 @@ def _attempt(
 ) -> _SolverState:
     """Try one step toward the time `target`, and choose the length of the next."""
     rows, eps = now.rows, float(jnp.finfo(now.rows.dtype).eps)
-    # The rough course has a steady error in the growth too, as rounding may give the fine one.
+    # The rough solution has a steady error in the growth too, as rounding may give the fine one.
     bias, slack = rough * eps * system.pace(), jnp.where(rough, _COARSER, 1)
     # An implicit step takes about as long as this many explicit ones, so it must go that far.
     price = 4 + rows.shape[1] / 40
@@ -153,7 +153,7 @@ def _attempt(
     length = end - now.time
 
     local = now.nearby.equations if now.nearby else system
-    step = either(
+    step = _branch(
         implicit,
         partial(stiff_step, local, bias, rows, length),
         partial(explicit_step, partial(drift_of, local, bias), rows, length),
@@ -230,7 +230,7 @@ def _advance_once(
     true, duration = system.anchored(ahead.rows[0]), ahead.time - now.time
     assert true is not None and ahead.nearby is not None
     jump = jnp.abs(true.growth - ahead.nearby.growth).max()
-    # If the true equations have jumped, the stretch must be short enough for that not to matter.
+    # If the true equations have jumped, the interval must be short enough for that not to matter.
     is_same = jump < jnp.finfo(jump.dtype).eps ** 0.5 * system.pace()
     agrees = is_same | (duration * jump <= tolerance)
     kept = ahead._replace(nearby=true, horizon=jnp.where(is_same, 2 * now.horizon, jnp.inf))
@@ -238,7 +238,7 @@ def _advance_once(
     return jax.tree.map(partial(jnp.where, agrees), kept, undone)
 
 
-class Course(NamedTuple):
+class Integration(NamedTuple):
     log_shares: Float[Array, "times types"]
     # Whether each time was reached.
     reached: Bool[Array, " times"]
@@ -249,17 +249,17 @@ class Course(NamedTuple):
 
 def adapt(
     system: Competition, times: Array, tolerance: Array, rough: Array, most: int, record: bool
-) -> Course:
-    """Step to each of the sorted `times`. A `rough` course errs more in every way."""
+) -> Integration:
+    """Step to each of the sorted `times`. A `rough` solution errs more in every way."""
     start = system.start()
     state = log_softmax(start + rough * tolerance * _pattern(start))
 
-    def cross(now: _SolverState, target: Array) -> tuple[_SolverState, Course]:
+    def cross(now: _SolverState, target: Array) -> tuple[_SolverState, Integration]:
         advance = partial(_attempt, system, tolerance, rough, target)
         if now.nearby is not None:
             advance = partial(_advance_once, system, tolerance, rough, most, target)
         now = lax.while_loop(partial(_can_go_on, system, most, target), advance, now)
-        return now, Course(now.rows[0], now.time >= target, now.steps, None)
+        return now, Integration(now.rows[0], now.time >= target, now.steps, None)
 
     # Near a rest point the state is still but its derivatives are not, so their steps heed a probe.
     rows = jnp.stack([state, _pattern(state)]) if record else state[None]
@@ -268,11 +268,11 @@ def adapt(
     lengths = _first_length(system), zero + 1, zero + 1
     nearby = system.anchored(state)
     first = _SolverState(zero, rows, *lengths, none, none, schedule, nearby, zero + jnp.inf)
-    last, course = lax.scan(cross, first, times)
-    return course._replace(schedule=last.schedule)
+    last, solution = lax.scan(cross, first, times)
+    return solution._replace(schedule=last.schedule)
 
 
-# The shares of competing types at any time, checked by a second course, with derivatives.
+# The shares of competing types at any time, checked by a second solution, with derivatives.
 
 # The two must agree on a share within the first of these, and on its logarithm within the second.
 _MOST_ERROR, _MOST_RELATIVE_ERROR = 1e-3, 1e-2
@@ -280,8 +280,8 @@ _MOST_ERROR, _MOST_RELATIVE_ERROR = 1e-3, 1e-2
 
 def _checked(
     system: Competition, times: Array, tolerance: Array, most: int, check: bool, record: bool
-) -> Course:
-    """The course. With `check`, a time counts as reached only if a rough course agrees there."""
+) -> Integration:
+    """With `check`, a time counts as reached only if a rough solution agrees there."""
     follow = partial(adapt, system, times, tolerance, most=most, record=record)
     if not check:
         return follow(jnp.array(False))
@@ -291,14 +291,14 @@ def _checked(
     visible = jnp.maximum(jnp.exp(fine), jnp.exp(rough)) > 0
     close = jnp.abs(jnp.exp(fine) - jnp.exp(rough)) <= _MOST_ERROR
     close &= ~visible | (jnp.abs(fine - rough) <= _MOST_RELATIVE_ERROR)
-    course = jax.tree.map(lambda x: x[0], both)
-    return course._replace(reached=both.reached.all(axis=0) & close.all(axis=1))
+    solution = jax.tree.map(lambda x: x[0], both)
+    return solution._replace(reached=both.reached.all(axis=0) & close.all(axis=1))
 
 
-def _replay(course: Course, system: Competition, times: Array) -> Array:
+def _replay(solution: Integration, system: Competition, times: Array) -> Array:
     """Take the recorded steps again, in a loop that can be differentiated."""
-    assert course.schedule is not None
-    lengths, implicit = course.schedule
+    assert solution.schedule is not None
+    lengths, implicit = solution.schedule
 
     def cross(rows: Array, leg: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         first, count, extra_time = leg
@@ -307,7 +307,7 @@ def _replay(course: Course, system: Competition, times: Array) -> Array:
             # One more step, of length 0, carries the derivative in the time.
             recorded = index < count
             length = jnp.where(recorded, lengths[first + index], extra_time)
-            moved = either(
+            moved = _branch(
                 recorded & implicit[first + index],
                 lambda: stiff_step(system, 0.0, rows, length).state,
                 partial(fixed_step, partial(drift_of, system, 0.0), rows, length),
@@ -318,9 +318,9 @@ def _replay(course: Course, system: Competition, times: Array) -> Array:
         rows = differentiable_loop(count + 1, step, rows, most=len(lengths) + 1)
         return rows, rows[0]
 
-    counts = jnp.diff(course.steps, prepend=0)
+    counts = jnp.diff(solution.steps, prepend=0)
     extra_times = jnp.diff(times - lax.stop_gradient(times), prepend=0)
-    legs = (course.steps - counts, counts, extra_times)
+    legs = (solution.steps - counts, counts, extra_times)
     return lax.scan(cross, log_softmax(system.start())[None], legs)[1]
 
 
@@ -328,8 +328,8 @@ def _replay(course: Course, system: Competition, times: Array) -> Array:
 def _follow(
     system: Competition, times: Array, tolerance: Array, most: int, check: bool
 ) -> tuple[Array, Array]:
-    course = _checked(system, times, tolerance, most, check, record=False)
-    return course.log_shares, course.reached.astype(times.dtype)
+    solution = _checked(system, times, tolerance, most, check, record=False)
+    return solution.log_shares, solution.reached.astype(times.dtype)
 
 
 @partial(_follow.defjvp, symbolic_zeros=True)
@@ -337,16 +337,16 @@ def _follow(
 def _follow_jvp(most: int, check: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """The lengths of the steps are chosen first, and then held fixed."""
     system, times, tolerance = lax.stop_gradient(primals)
-    course = _checked(system, times, tolerance, most, check, record=True)
+    solution = _checked(system, times, tolerance, most, check, record=True)
     # Only what moves is differentiated, because the theory has no derivative in some of the rest.
     moving = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents[:2])
     varied, fixed = eqx.partition(primals[:2], moving)
     log_shares, change = jax.jvp(
-        lambda varied: _replay(course, *eqx.combine(varied, fixed)),
+        lambda varied: _replay(solution, *eqx.combine(varied, fixed)),
         (varied,),
         (eqx.filter(tangents[:2], moving),),
     )
-    reached = course.reached.astype(log_shares.dtype)
+    reached = solution.reached.astype(log_shares.dtype)
     return (log_shares, reached), (change, jnp.zeros_like(reached))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._base.checks import as_size, warn
 from ..._base.types import IntLike, RealLike
-from ..._device.backend import float64_device, portable_jit, standard_promotion, widened
+from ..._device.backend import float64_device, portable_jit, widened
 from ..._device.programs import is_under_transformation
 from ..._model.model import Model, group_count
 from ..._norms.names import told_apart
@@ -30,7 +30,7 @@ _SAME_POINT = 1e-7
 _ALONG = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, -1.0]])
 
 
-class Survey(NamedTuple):
+class FieldOnGrid(NamedTuple):
     """The mean field on a grid of shares."""
 
     shares: Float[np.ndarray, "nodes 3"]
@@ -58,7 +58,7 @@ class PhasePortrait(eqx.Module):
     eigenvalues: np.ndarray
     cooperation: Float[np.ndarray, " points"]
     _norms: Norm
-    _survey: Survey
+    _survey: FieldOnGrid
 
     @property
     def names(self) -> list[str]:
@@ -89,7 +89,6 @@ class _FieldAtPoint(NamedTuple):
 _Look: TypeAlias = Callable[[np.ndarray], _FieldAtPoint]
 
 
-@standard_promotion
 def phase_portrait(
     model: Model, *, benefit: RealLike, cost: RealLike = 1.0, resolution: IntLike = 40
 ) -> PhasePortrait:
@@ -166,7 +165,7 @@ def _look(system: Replicators, shares: Array | np.ndarray) -> _FieldAtPoint:
     return _FieldAtPoint(values, slopes, cooperation)
 
 
-def _survey(look: _Look, cells: int) -> Survey:
+def _survey(look: _Look, cells: int) -> FieldOnGrid:
     places = [(i, j) for i in range(cells + 1) for j in range(cells + 1 - i)]
     number = {place: index for index, place in enumerate(places)}
     # Each node is the corner of one triangle that points up and one that points down.
@@ -175,10 +174,10 @@ def _survey(look: _Look, cells: int) -> Survey:
     shares = np.array([(i, j, cells - i - j) for i, j in places]) ** _GRADING
     shares /= shares.sum(axis=1, keepdims=True)
     payoffs, _, cooperation = map(np.array, zip(*map(look, shares), strict=True))
-    return Survey(shares, np.array(triangles), payoffs, cooperation)
+    return FieldOnGrid(shares, np.array(triangles), payoffs, cooperation)
 
 
-def _on_edges(look: _Look, survey: Survey) -> Iterator[np.ndarray]:
+def _on_edges(look: _Look, survey: FieldOnGrid) -> Iterator[np.ndarray]:
     for first, second in itertools.combinations(range(3), 2):
         nodes = np.flatnonzero(survey.shares[:, 3 - first - second] == 0)
         nodes = nodes[np.argsort(survey.shares[nodes, first])]
@@ -214,7 +213,7 @@ def _crossing(
         )
 
 
-def _inside(look: _Look, survey: Survey) -> Iterator[np.ndarray]:
+def _inside(look: _Look, survey: FieldOnGrid) -> Iterator[np.ndarray]:
     """Newton's method, from each triangle in which every two payoffs meet."""
     gaps = (survey.payoffs - np.roll(survey.payoffs, 1, axis=1))[survey.triangles]
     meet = ((gaps.min(axis=1) <= _NO_GAP) & (gaps.max(axis=1) >= -_NO_GAP)).all(axis=1)

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 
 from ..._base.checks import nan_unless
 from ..._base.types import ArrayLike, IntLike, RealLike
-from ..._device.backend import portable_jit, precisely, standard_promotion
+from ..._device.backend import portable_jit, precisely
 from ..._model.game import check_game
 from ..._model.model import Model, check_model, group_count, model_is_valid
 from ..._model.scope import without_tags
 from ..._theory.mean_field.mean_field import MeanField, field_near, for_mean_field
 from ..._theory.mean_field.rest_point import Anchor
 from .integration import Anchored, Competition, compete, logarithm
-from .trajectory import MAX_STEPS, Request, Trajectory, report_inaccuracy
+from .trajectory import MAX_STEPS, TimesRequest, Trajectory, report_inaccuracy
 
 
 class Replicators(Competition):
@@ -67,7 +67,6 @@ class Replicators(Competition):
         return self.benefit + self.cost
 
 
-@standard_promotion
 def replicator(
     model: Model,
     times: ArrayLike,
@@ -93,13 +92,13 @@ def replicator(
         max_steps: The most steps to try. Times that they do not reach are NaN, with a warning.
     """
     system = Replicators.of(model, benefit, cost, "replicator")
-    result = precisely(_replicate, system, Request.of(times, max_steps))
+    result = precisely(_replicate, system, TimesRequest.of(times, max_steps))
     report_inaccuracy(result, ", or mean_field finds no equilibrium on the way (use imitate)")
     return dataclasses.replace(result, _norms=model.norm)
 
 
 @portable_jit
-def _replicate(system: Replicators, request: Request) -> Trajectory:
+def _replicate(system: Replicators, request: TimesRequest) -> Trajectory:
     times, valid = request.usable_times(model_is_valid(system.model) & jnp.isfinite(system.pace()))
     tolerance = request.tolerance(len(system.model.norm))
     shares, accurate = compete(system, times, tolerance, request.max_steps)

@@ -56,7 +56,7 @@ class Trajectory(Printable):
         return {**shown, "converged": bool(np.asarray(self.converged).all())}
 
 
-class Request(NamedTuple):
+class TimesRequest(NamedTuple):
     """When the shares are wanted, and how hard to try."""
 
     times: Array
@@ -65,9 +65,11 @@ class Request(NamedTuple):
     wants_all_digits: Array | np.bool_
 
     @staticmethod
-    def of(times: ArrayLike, max_steps: IntLike) -> "Request":
+    def of(times: ArrayLike, max_steps: IntLike) -> "TimesRequest":
         steps = as_size("max_steps", max_steps, 1, 10**8)
-        return Request(as_time_list(times), steps, np.bool_(jnp.result_type(float) == jnp.float64))
+        return TimesRequest(
+            as_time_list(times), steps, np.bool_(jnp.result_type(float) == jnp.float64)
+        )
 
     def tolerance(self, norms: int) -> Array:
         """The error that is allowed in a step, as a fraction of a share."""
@@ -100,7 +102,8 @@ def report_inaccuracy(result: Trajectory, further_cause: str = "") -> None:
     failed = np.asarray(result.times)[~np.asarray(result.converged)]
     warn(
         f"the shares could not be followed accurately to {failed.size:,} of the times, the first "
-        f"being {failed.min():g}, so they are NaN there; either the course needs more than "
-        f"max_steps, or it magnifies tiny errors, as near an unstable rest point{further_cause}"
+        f"being {failed.min():g}, so they are NaN there; either the solver needs more than "
+        f"max_steps, or the flow magnifies tiny errors, as near an unstable rest point"
+        + further_cause
         + ("; jax_enable_x64 may help" if result.shares.dtype == jnp.float32 else "")
     )

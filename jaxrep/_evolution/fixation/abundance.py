@@ -75,11 +75,9 @@ def _by_panels(rates: Array, panel: int) -> Array:
         into, within, out = cut(rates, first)
         earlier = places < first
         # From each state of the panel, the chance of each earlier state being the first reached.
-        doors, nothing = (
-            _last_states(within, logsumexp(out, axis=1)),
-            jnp.full_like(out, log_of_zero(out.dtype)),
-        )
-        arrivals = _plus_product(nothing, doors, log_softmax(out, axis=1), earlier[None])
+        exits = _last_states(within, logsumexp(out, axis=1))
+        nothing = jnp.full_like(out, log_of_zero(out.dtype))
+        arrivals = _plus_product(nothing, exits, log_softmax(out, axis=1), earlier[None])
 
         def update(top: Array, rates: Array) -> Array:
             rows, entering = (lax.dynamic_slice_in_dim(x, top, panel) for x in (rates, into))

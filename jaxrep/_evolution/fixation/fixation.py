@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._base.checks import NotDescribed, as_size, warn
 from ..._base.types import IntLike, KeyLike, PathLike, RealLike
-from ..._device.backend import standard_promotion
 from ..._device.programs import is_traced, is_under_transformation
 from ..._device.resources import check_fits, device_memory
 from ..._errors.coarse_blocks import COARSE_BLOCKS
 from ..._errors.settled import warn_of_doubts
 from ..._model.description import describe
+from ..._model.distribution import named_start
 from ..._model.game import as_game
 from ..._model.model import Model, check_model
 from ..._model.scope import require_finite
@@ -22,12 +22,13 @@ from ..._norms.norm import TABLES, Norm, NormsLike, anonymous
 from ..._random.stream import key_words
 from ..._runner.hosts import failing_together
 from ..._runner.runner import run
-from ..._runner.work import warn_if_collided
 from ..._runner.workers import default_memory
 from ..._simulation.arguments import MAX_N, as_times, working_bytes
-from ..._simulation.launch import launch, unlabelled
+from ..._simulation.launch import compilable, launch
+from ..._simulation.start import RunSpec
+from ..._storage.migrations import warn_if_collided
 from ..._storage.store import Store
-from .pair_rates import Plan, have_met_mistakes, play_all
+from .pair_rates import TilePlan, have_met_mistakes, play_tiles
 from .result import MATRICES, Fixation, result_fields
 from .work import FixationJob, bytes_for_results
 
@@ -36,7 +37,6 @@ FORMAT_VERSION = 2
 _MOST_NORMS = 40_000
 
 
-@standard_promotion
 def fixation(
     model: Model,
     norms: NormsLike,
@@ -82,22 +82,24 @@ def fixation(
     as_size("the number of norms", len(stack), 2, _MOST_NORMS)
     game = as_game(benefit, cost, selection)
     time, burn_in = as_times(time, burn_in, least=COARSE_BLOCKS)
-    plan, tables = Plan.of(model, stack), anonymous(stack)
+    spec = RunSpec(words, time, burn_in, np.float32(named_start("good")))
+    plan, tables = TilePlan.of(model, stack), anonymous(stack)
     if plan.all_groups:
         _warn_of_other_norms(model.norm, stack)
-    example = unlabelled(plan.model(model, tables))
+    example = compilable(plan.model(model, tables))
 
-    if is_under_transformation(example, tables, words, time, burn_in):
+    if is_under_transformation(example, tables, spec):
         if out is not None:
             raise ValueError("fixation cannot store its work under jit or vmap; leave out out")
         _check_size(plan, example)
-        pair_rates = launch(play_all, example, (tables, words, time, burn_in), plan=plan)
+        items = plan.item(np.arange(plan.items))
+        pair_rates = launch(play_tiles, example, tables, spec, items, all_groups=plan.all_groups)
         valid = np.ones((plan.norms, plan.norms), bool)
     else:
         # Hosts may differ in memory, so one may refuse what another accepts.
         with failing_together():
             _check_size(plan, example)
-        work = FixationJob(plan, example, tables, np.asarray(words), int(time), int(burn_in))
+        work = FixationJob(plan, example, tables, spec)
         store = None if out is None else _store(out, work)
         run(work, store, default_memory(), progress)
         pair_rates, valid = work.pair_rates(), work.valid_pairs()
@@ -128,7 +130,7 @@ def _warn_of_other_norms(*stacks: Norm) -> None:
         )
 
 
-def _check_size(plan: Plan, model: Model) -> None:
+def _check_size(plan: TilePlan, model: Model) -> None:
     real = jnp.result_type(float).itemsize
     # The result is of little use without room for one table such as `payoffs`.
     needed = bytes_for_results(plan) + (MATRICES + plan.n + 1) * real * plan.norms**2
@@ -139,7 +141,7 @@ def _check_size(plan: Plan, model: Model) -> None:
 
 
 def _store(out: PathLike, work: FixationJob) -> Store:
-    model, norms, words, time, burn_in = work.arguments
+    model, norms, (words, time, burn_in, _) = work.arguments
     described = describe(model)
     tables = b"".join(np.asarray(table, "<f4").tobytes() for table in jax.tree.leaves(norms))
     settings = {

@@ -5,25 +5,25 @@ import functools
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int32, PyTree
+from jaxtyping import Array, Bool, Float, Int32
 
 from ..._base.bits import ALL_SET, words_for
 from ..._base.checks import nan_unless
 from ..._base.counter import Count64
 from ..._device.backend import portable_jit, runs_on_cpu
 from ..._device.lanes import vmap_last_axis
-from ..._engine.layout import Lanes, tile_width
+from ..._engine.layout import Execution, Lanes, tile_width
 from ..._engine.setting import Setting
-from ..._engine.time_loop import Job, Progress, Report, advance, first_image
+from ..._engine.time_loop import Report, advance, first_image
 from ..._errors.coarse_blocks import (
     COARSE_BLOCKS,
-    STRETCHES,
+    SLICES,
     CoarseBlocks,
     rests_on_few_bursts,
     widening,
@@ -34,7 +34,8 @@ from ..._model.game import transfers_of
 from ..._model.model import Model, group_count, mechanisms_of, model_is_valid
 from ..._norms.norm import Norm
 from ..._random.stream import generator_key
-from ..._simulation.arguments import times_are_valid, working_bytes
+from ..._simulation.arguments import working_bytes
+from ..._simulation.start import RunSpec
 from ..._step.mechanism import has_values_per_group
 from ..._step.validation import overrides
 
@@ -42,10 +43,12 @@ from ..._step.validation import overrides
 
 # With a parameter for each norm, a run has a group for each, so their number is limited.
 MOST_WITH_OWN_PARAMETERS = 64
+#: A tile's pairs of norms `[run, side]`, and how many follow the first of each pair.
+Item: TypeAlias = tuple[Array | np.ndarray, Array | np.ndarray | np.int32]
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class TilePlan:
     """How the runs are laid out in tiles.
 
     Tile `t` of the pairs is played at each size `1 .. n - 1` of the first side. Each norm is also
@@ -62,7 +65,7 @@ class Plan:
     roles: int
 
     @staticmethod
-    def of(model: Model, stack: Norm) -> "Plan":
+    def of(model: Model, stack: Norm) -> "TilePlan":
         n, norms, mechanisms = int(model.n), len(stack), mechanisms_of(model)
         all_groups = any(map(has_values_per_group, mechanisms))
         if all_groups and not group_count(model) == norms <= MOST_WITH_OWN_PARAMETERS:
@@ -73,7 +76,7 @@ class Plan:
         # An institution judges by the first norm, whether or not anyone follows it.
         keeps_first = any(overrides(mechanism, "judge_as") for mechanism in mechanisms)
         width = tile_width(n, math.comb(norms, 2), stack.stochastic, runs_on_cpu())
-        return Plan(norms, n, width, all_groups, keeps_first, 4 if transfers_of(model) else 2)
+        return TilePlan(norms, n, width, all_groups, keeps_first, 4 if transfers_of(model) else 2)
 
     @functools.cached_property
     def pairs(self) -> np.ndarray:
@@ -110,6 +113,10 @@ class Plan:
         tile = np.where(mixed, tile, items - self.mixed_items + self.mixed_tiles)
         return tile.astype(np.int32), np.where(mixed, place + 1, self.n).astype(np.int32)
 
+    def item(self, numbers: np.ndarray) -> Item:
+        tiles, sizes = self.tiles_and_sizes(numbers)
+        return self.tiles[tiles], sizes
+
     @property
     def groups(self) -> int:
         return self.norms if self.all_groups else 2 + self.keeps_first
@@ -127,66 +134,51 @@ class Plan:
 # Each run has its own exact law, but the runs are not independent of each other.
 
 
-class Stretches(NamedTuple):
-    """The games of consecutive stretches of time, as `[stretch, group, role]`.
+class SliceGames(NamedTuple):
+    """The games of consecutive slices of time, as `[slice, group, role]`.
 
     The roles are those of `BY_ROLE`, and each has its `amounts` in so many `turns`.
     """
 
-    turns: Float[Array, "stretches groups roles"]
-    amounts: Float[Array, "stretches groups roles"]
+    turns: Float[Array, "slices groups roles"]
+    amounts: Float[Array, "slices groups roles"]
     valid: Bool[Array, ""]
 
 
-class _StretchRecorder(NamedTuple):
-    # The unit at which each stretch begins, and then the end.
+class _SliceRecorder(NamedTuple):
+    # The unit at which each slice begins, and then the end.
     edges: Int32[Array, " edges"]
     # The games played, those with help, and the counts that are worth something.
     totals: dict[str, Count64]
 
-    @property
-    def wants_admirers(self) -> bool:
-        return False
-
-    def plus(self, setting: Setting, report: Report) -> "_StretchRecorder":
+    def plus(self, setting: Setting, report: Report) -> "_SliceRecorder":
         # The burn-in is dropped. So is what a run plays past its end, beside longer ones.
-        stretch = (report.units[:, None] >= self.edges).sum(axis=1) - 1
+        place = (report.units[:, None] >= self.edges).sum(axis=1) - 1
         games = report.games
         amounts = {"played": games.played, "helped": games.helped, **games.counted}
 
         def added(total: Count64, amount: Array) -> Count64:
-            return total.plus(setting.add_at(jnp.zeros_like(total.low), stretch, amount))
+            return total.plus(setting.add_at(jnp.zeros_like(total.low), place, amount))
 
         return self._replace(totals={k: added(x, amounts[k]) for k, x in self.totals.items()})
 
 
-def play_stretches(
-    model: Model,
-    key: Array,
-    time: Array,
-    burn_in: Array,
-    *,
-    stretches: int,
-    on_cpu: bool,
-    lanes: Lanes,
-) -> Stretches:
-    """Play a run from all good, as one of `lanes` that go side by side."""
-    setting = Setting.of(model, on_cpu=on_cpu, lanes=lanes)
+def play_slices(
+    model: Model, key: Array, time: Array, burn_in: Array, how: Execution
+) -> SliceGames:
+    """Play a run from all good, as one of several that go side by side."""
+    setting, slices = Setting.of(model, how), SLICES
     n, groups = setting.n, len(setting.members)
-    length, place = time - burn_in, jnp.arange(stretches + 1, dtype=jnp.int32)
-    # `place * length // stretches`, in a form that cannot overflow.
-    offsets = place * (length // stretches) + place * (length % stretches) // stretches
-    transfers, zeros = transfers_of(model), Count64.zeros(stretches, groups**2)
-    recorder = _StretchRecorder(
+    length, place = time - burn_in, jnp.arange(slices + 1, dtype=jnp.int32)
+    # `place * length // slices`, in a form that cannot overflow.
+    offsets = place * (length // slices) + place * (length % slices) // slices
+    transfers, zeros = transfers_of(model), Count64.zeros(slices, groups**2)
+    recorder = _SliceRecorder(
         burn_in + offsets, dict.fromkeys(["played", "helped", *transfers], zeros)
     )
     image = first_image(setting, jnp.full((n, words_for(n)), ALL_SET))
-    start = Progress(image, recorder, jnp.asarray(True))
-    _, recorder, valid = advance(Job(setting, key, start, jnp.int32(0), time))
-    assert isinstance(recorder, _StretchRecorder)
-    totals = {
-        name: x.value.reshape(stretches, groups, groups) for name, x in recorder.totals.items()
-    }
+    _, recorder, valid = advance(setting, key, image, recorder, jnp.int32(0), time)
+    totals = {name: x.value.reshape(slices, groups, groups) for name, x in recorder.totals.items()}
     amounts = [totals["helped"]] * 2
     if transfers:
         amounts += [
@@ -198,7 +190,7 @@ def play_stretches(
     def by_role(counts: Sequence[Array]) -> Array:
         return jnp.stack([x.sum(axis=2 - role % 2) for role, x in enumerate(counts)], axis=2)
 
-    return Stretches(by_role([totals["played"]] * len(amounts)), by_role(amounts), valid)
+    return SliceGames(by_role([totals["played"]] * len(amounts)), by_role(amounts), valid)
 
 
 # The simulations behind fixation: every pair of norms at every composition, a tile at a time.
@@ -206,7 +198,7 @@ def play_stretches(
 # The pairs of one composition share their noise. Compositions do not, because their errors add up
 # in the exponent of a fixation probability.
 
-# Under `jit`, a GPU plays as many tiles at once as fit in this.
+# A GPU plays as many tiles at once as fit in this.
 _BATCH_BYTES = 2**32
 # Once each individual has acted on so many mistakes, even scoring has left its start behind.
 _MISTAKES_EACH = 5
@@ -236,7 +228,7 @@ class PairRates(NamedTuple):
         return jnp.where(has_rates, widening(self.blocks), jnp.inf)
 
 
-def alone(pair_rates: PairRates, plan: Plan) -> PairRates:
+def alone(pair_rates: PairRates, plan: TilePlan) -> PairRates:
     """The run of each norm by itself, as one tile."""
 
     def joined(field: Array | np.ndarray) -> Array:
@@ -247,33 +239,24 @@ def alone(pair_rates: PairRates, plan: Plan) -> PairRates:
 
 
 def play_tile(
-    model: Model,
-    norms: Norm,
-    words: Array,
-    time: Array,
-    burn_in: Array,
-    pairs: Array,
-    size: Array,
-    *,
-    on_cpu: bool,
-    all_groups: bool,
+    model: Model, norms: Norm, spec: RunSpec, item: Item, *, how: Execution, all_groups: bool
 ) -> PairRates:
-    """Play `pairs[run, side]` with `size` on the first side. `model` is from `Plan.model`."""
+    """`model` is from `TilePlan.model`."""
+    pairs, size = map(jnp.asarray, item)
     # Each run is the one that `simulate` plays for the key's words followed by the size.
-    key = generator_key(jnp.append(words, size.astype(jnp.uint32)))
-    has_time = times_are_valid(time, burn_in, COARSE_BLOCKS)
-    times = jnp.where(has_time, time, 0), burn_in
-
-    lanes = Lanes(len(pairs), own_coins=norms.stochastic and not all_groups)
+    key = generator_key(jnp.append(spec.words, size.astype(jnp.uint32)))
+    has_time = spec.has_time(least=COARSE_BLOCKS)
+    times = jnp.where(has_time, spec.time, 0), jnp.asarray(spec.burn_in)
+    how = how._replace(lanes=Lanes(len(pairs), own_coins=norms.stochastic and not all_groups))
 
     def play(pair: Array) -> _PlayedPair:
         own, sides = _model_of_pair(model, norms, pair, size, all_groups)
-        found = play_stretches(own, key, *times, stretches=STRETCHES, on_cpu=on_cpu, lanes=lanes)
+        found = play_slices(own, key, *times, how)
         played, helped = found.turns[:, sides], found.amounts[:, sides]
         has_games = (found.turns[..., 0].sum(axis=1) > 0).all()
         return _PlayedPair(played, helped, found.valid & model_is_valid(own) & has_time, has_games)
 
-    played = vmap_last_axis(play, True, pairs, on_cpu=on_cpu)
+    played = vmap_last_axis(play, True, pairs, on_cpu=how.on_cpu)
     played = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), played)
     return _summarised(played, is_alone=size == model.n)
 
@@ -281,11 +264,11 @@ def play_tile(
 class _PlayedPair(NamedTuple):
     """Those of a tile have a last axis for the run."""
 
-    # Both are `[stretch, side, role]`.
+    # Both are `[slice, side, role]`.
     played: Array
     helped: Array
     valid: Array
-    # Whether every stretch has some.
+    # Whether every slice has some.
     has_games: Array
 
 
@@ -303,7 +286,7 @@ def _model_of_pair(
 
 @portable_jit
 def have_met_mistakes(
-    model: Model, norms: Norm, units: Array | np.int32, pair_rates: PairRates, plan: Plan
+    model: Model, norms: Norm, units: Array | np.int32, pair_rates: PairRates, plan: TilePlan
 ) -> Array:
     """For each norm, whether its runs are long enough to show how slowly they forget."""
 
@@ -333,36 +316,12 @@ def _summarised(found: _PlayedPair, is_alone: Array) -> PairRates:
     return PairRates(rates, *CoarseBlocks.of(by_side[:, 0] - by_side[:, 1], found.has_games))
 
 
-def play_all(
-    model: Model,
-    norms: Norm,
-    words: Array,
-    time: Array,
-    burn_in: Array,
-    *,
-    on_cpu: bool,
-    plan: Plan,
+def play_tiles(
+    model: Model, norms: Norm, spec: RunSpec, items: Item, *, how: Execution, all_groups: bool
 ) -> PairRates:
-    """Every item in one program, for use under `jit`. The result has a first axis for the item."""
-    tiles, sizes = plan.tiles_and_sizes(np.arange(plan.items))
-    at_once = min(max(_BATCH_BYTES // working_bytes(model, runs=plan.width), 1), plan.items)
-    options = {"on_cpu": on_cpu, "all_groups": plan.all_groups, "at_once": at_once}
-    pairs = jnp.asarray(plan.tiles)[tiles]
-    return play_tiles(model, norms, words, time, burn_in, pairs, jnp.asarray(sizes), **options)
-
-
-def play_tiles(*arguments: PyTree, on_cpu: bool, all_groups: bool, at_once: int) -> PairRates:
-    """`play_tile`, with a first axis on its last two arguments."""
-    model, norms, words, time, burn_in, pairs, sizes = arguments
-    tile = partial(play_tile, model, norms, words, time, burn_in)
-
-    @jax.jit
-    def play(item: tuple[Array, Array]) -> PairRates:
-        return tile(*item, on_cpu=on_cpu, all_groups=all_groups)
-
-    in_turns = partial(lax.map, play)
-    if on_cpu:
-        return in_turns((pairs, sizes))
-    # One tile keeps a TPU busy, but not a GPU.
-    together = partial(lax.map, play, batch_size=at_once)
-    return lax.platform_dependent((pairs, sizes), tpu=in_turns, default=together)
+    """`play_tile` in one program, with a first axis on the items and on the result."""
+    play = jax.jit(partial(play_tile, model, norms, spec, how=how, all_groups=all_groups))
+    count, width, _ = items[0].shape
+    at_once = min(max(_BATCH_BYTES // working_bytes(model, runs=width), 1), count)
+    # One tile keeps a CPU or a TPU busy, but not a GPU.
+    return lax.map(play, items, batch_size=None if how.platform in ("cpu", "tpu") else at_once)

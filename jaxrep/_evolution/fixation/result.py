@@ -31,10 +31,10 @@ from ..._errors.totals import payoff
 from ..._model.game import Game, as_game
 from ..._norms.names import told_apart
 from ..._norms.norm import Norm
-from ..dynamics.in_groups import Contact, Estimates, follow_groups
-from ..dynamics.trajectory import MAX_STEPS, Request, Trajectory, report_inaccuracy
+from ..dynamics.in_groups import BetweenGroups, WithinGroup, follow_groups
+from ..dynamics.trajectory import MAX_STEPS, TimesRequest, Trajectory, report_inaccuracy
 from .abundance import abundance
-from .pair_rates import PairRates, Plan, alone
+from .pair_rates import PairRates, TilePlan, alone
 
 # From the simulated rates of help to fixation probabilities, with their errors.
 
@@ -50,21 +50,20 @@ class FixationProbabilities(NamedTuple):
     widening: Float[Array, "norms norms"]
 
 
-def tile_of(pair_rates: PairRates, plan: Plan, tile: Array) -> PairRates:
+def tile_of(pair_rates: PairRates, plan: TilePlan, tile: Array) -> PairRates:
     """One tile of pairs, with a first axis for the size of the first side, from 1 to `n - 1`."""
     return jax.tree.map(
         lambda x: lax.dynamic_slice_in_dim(x, tile * (plan.n - 1), plan.n - 1), pair_rates
     )
 
 
-def widening_alone(pair_rates: PairRates, met: Array, plan: Plan) -> Array:
+def widening_alone(pair_rates: PairRates, met: Array, plan: TilePlan) -> Array:
     """For each norm by itself. `met` says whether its runs have met enough mistakes."""
-    return jnp.where(
-        met, jax.tree.map(lambda x: x[None], alone(pair_rates, plan)).widening, jnp.inf
-    )
+    runs = jax.tree.map(lambda x: x[None], alone(pair_rates, plan))
+    return jnp.where(met, runs.widening, jnp.inf)
 
 
-def deviations_alone(pair_rates: PairRates, met: Array, plan: Plan) -> Array:
+def deviations_alone(pair_rates: PairRates, met: Array, plan: TilePlan) -> Array:
     """`[role, block, norm]`, widened like those of a pair."""
     factor = finite_part(widening_alone(pair_rates, met, plan))
     return alone(pair_rates, plan).blocks.deviations * jnp.hypot(1, factor)
@@ -77,7 +76,7 @@ def pair_numbers(norms: int, i: Array, j: Array) -> tuple[Array, Array]:
 
 
 def fixation_probabilities(
-    pair_rates: PairRates, met: Array, plan: Plan, game: Game, draws: int
+    pair_rates: PairRates, met: Array, plan: TilePlan, game: Game, draws: int
 ) -> FixationProbabilities:
     signs = random_signs(draws, plan.n - 1).reshape(draws, -1)
     shared_signs = random_signs(draws, 1, "shared")[:, 0]
@@ -96,10 +95,8 @@ def fixation_probabilities(
     def for_tile(tile: Array) -> FixationProbabilities:
         """Each array ends in `[the mutant's side, run]`."""
         runs = tile_of(pair_rates, plan, tile)
-        lead, shifts = (
-            earned(jnp.asarray(runs.rates[:, 0] - runs.rates[:, 1])),
-            earned(runs.blocks.deviations),
-        )
+        lead = earned(jnp.asarray(runs.rates[:, 0] - runs.rates[:, 1]))
+        shifts = earned(runs.blocks.deviations)
         leads = jnp.stack([lead, -lead[::-1]])
         value, backward = jax.vjp(lambda leads: _log_fixation(leads, game.selection), leads)
         first, second = backward(jnp.ones_like(value))[0]
@@ -197,7 +194,7 @@ class Fixation(Printable):
     _game: Game
     _pair_rates: PairRates
     _have_met_mistakes: Bool[Array, "*batch norms"]
-    _plan: Plan = eqx.field(static=True)
+    _plan: TilePlan = eqx.field(static=True)
 
     @property
     def names(self) -> list[str]:
@@ -301,24 +298,24 @@ class Fixation(Printable):
                 of the simulations' errors, or 16 for over 100 norms.
             max_steps: The most steps to try. Times that they do not reach are NaN, with a warning.
         """
-        request = Request.of(times, max_steps)
+        request = TimesRequest.of(times, max_steps)
 
         def follow(
-            estimates: Estimates, pair_rates: PairRates, met: Array, game: Game
+            estimates: WithinGroup, pair_rates: PairRates, met: Array, game: Game
         ) -> Trajectory:
             if self._plan.roles > 2:
                 paid, received = alone(pair_rates, self._plan).rates[0, 2:]
                 estimates = estimates._replace(transfers=received - paid)
-            contact = Contact.of(mutation, selection, game.benefit - game.cost)
+            between = BetweenGroups.of(mutation, selection, game.benefit - game.cost)
             if not stderr:
-                return follow_groups(estimates, None, contact, request)
+                return follow_groups(estimates, None, between, request)
             errors, unknown = _errors(pair_rates, met, self._plan, game)
-            found = follow_groups(estimates, errors, contact, request)
+            found = follow_groups(estimates, errors, between, request)
             names = ("shares_stderr", "cooperation_stderr")
             widened = {name: infinite_where(unknown, getattr(found, name)) for name in names}
             return dataclasses.replace(found, **widened)
 
-        estimates = Estimates(self.log_probability, self.cooperation)
+        estimates = WithinGroup(self.log_probability, self.cooperation)
         game = jax.tree.map(lambda x: jnp.broadcast_to(x, self.abundance.shape[:-1]), self._game)
         result = self._for_each(follow, estimates, self._pair_rates, self._have_met_mistakes, game)
         report_inaccuracy(result)
@@ -327,10 +324,10 @@ class Fixation(Printable):
     def _shown(self) -> dict[str, object]:
         shown = {"norms": self.norms, "n": self._plan.n, **self._game._asdict()}
         shown |= {"abundance": self.abundance, "abundance_stderr": self.abundance_stderr}
-        return shown | {"settled": bool(np.all(self.settled))}
+        return {**shown, "settled": bool(np.all(self.settled))}
 
 
-def _draws(plan: Plan) -> int:
+def _draws(plan: TilePlan) -> int:
     return _DRAWS if plan.norms <= _MOST_NORMS_FOR_ALL_DRAWS else _FEWER_DRAWS
 
 
@@ -339,25 +336,29 @@ def _has_too_many_slow_pairs(widening: Array) -> Array:
 
 
 @portable_jit
-def _cooperation_stderr(pair_rates: PairRates, met: Array, plan: Plan) -> Array:
+def _cooperation_stderr(pair_rates: PairRates, met: Array, plan: TilePlan) -> Array:
     stderr = root(variance_of(deviations_alone(pair_rates, met, plan)[0]))
     return infinite_where(jnp.isinf(widening_alone(pair_rates, met, plan)), stderr)
 
 
 @portable_jit
-def _errors(pair_rates: PairRates, met: Array, plan: Plan, game: Game) -> tuple[Estimates, Array]:
+def _errors(
+    pair_rates: PairRates, met: Array, plan: TilePlan, game: Game
+) -> tuple[WithinGroup, Array]:
     """Draws of the errors, and whether what rests on them has an infinite error."""
     # The runs of each norm alone share no noise with those of the pairs.
     signs = random_signs(_draws(plan), 1, "alone")[:, 0]
     by_role = product(signs, deviations_alone(pair_rates, met, plan))
     transfers = by_role[3] - by_role[2] if plan.roles > 2 else None
     found = fixation_probabilities(pair_rates, met, plan, game, _draws(plan))
-    errors = Estimates(found.log_errors, by_role[0], transfers)
+    errors = WithinGroup(found.log_errors, by_role[0], transfers)
     return errors, _has_too_many_slow_pairs(found.widening)
 
 
 @portable_jit
-def result_fields(pair_rates: PairRates, met: Array, plan: Plan, game: Game) -> dict[str, PyTree]:
+def result_fields(
+    pair_rates: PairRates, met: Array, plan: TilePlan, game: Game
+) -> dict[str, PyTree]:
     found = fixation_probabilities(pair_rates, met, plan, game, _draws(plan))
     shares = abundance(found.log_probability)
 
@@ -382,13 +383,10 @@ def result_fields(pair_rates: PairRates, met: Array, plan: Plan, game: Game) -> 
 
 
 @portable_jit
-def _table(pair_rates: PairRates, worth: Array, plan: Plan) -> Array:
+def _table(pair_rates: PairRates, worth: Array, plan: TilePlan) -> Array:
     """A weighted sum of the rates in the roles, as `[i, j, k]`."""
-    rates, others, sizes = (
-        jnp.asarray(pair_rates.rates),
-        jnp.arange(plan.norms),
-        jnp.arange(plan.n - 1),
-    )
+    rates = jnp.asarray(pair_rates.rates)
+    others, sizes = jnp.arange(plan.norms), jnp.arange(plan.n - 1)
     by_itself = (worth[:, None] * alone(pair_rates, plan).rates[0]).sum(axis=0)
 
     # A row at a time, because the indices of the whole table would take more memory than it does.

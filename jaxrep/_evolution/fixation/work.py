@@ -7,32 +7,29 @@ At size `n`, these are norms alone.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from ..._device.backend import runs_on_cpu
+from ..._device.backend import default_platform
 from ..._engine.draws import stream_version
+from ..._engine.layout import Execution
 from ..._errors.coarse_blocks import COARSE_BLOCKS
 from ..._model.model import Model
 from ..._norms.norm import Norm
 from ..._runner.digests import Code, hooks_code
-from ..._runner.work import Group, StoredRows, Work, have_collided
-from ..._runner.workers import raise_if_abandoned
+from ..._runner.work import ItemGroup, StoredRows, Work, in_batch
 from ..._simulation.arguments import working_bytes
 from ..._simulation.launch import outermost
+from ..._simulation.start import RunSpec
+from ..._storage.migrations import HOOKS_MIXED, have_collided, updated_fixation
 from ..._storage.store import Arrays, Piece, Store
-from .pair_rates import PairRates, Plan, play_tile, play_tiles
+from .pair_rates import PairRates, TilePlan, play_tile, play_tiles
 
 # JAX on a CPU takes over a NumPy array without copying it, if it begins at a multiple of this.
 _ALIGNMENT = 64
-_MIXING = (
-    "; or else the store is wrong, because jaxrep 0.2.0 let a hook that reduces over an unpacked "
-    "row see other populations"
-)
 
 
 def _forms(roles: int) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -42,7 +39,7 @@ def _forms(roles: int) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
     return dict(zip(PairRates._fields, forms, strict=True))
 
 
-def bytes_for_results(plan: Plan) -> int:
+def bytes_for_results(plan: TilePlan) -> int:
     each = sum(int(np.prod(shape)) * dtype.itemsize for shape, dtype in _forms(plan.roles).values())
     return each * plan.items * plan.width
 
@@ -54,7 +51,7 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return spare[first : first + size].view(dtype).reshape(shape)
 
 
-def _runs_in(plan: Plan, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _runs_in(plan: TilePlan, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each item its size, the number of its first run, and how many runs it has."""
     tiles, sizes = plan.tiles_and_sizes(items)
     alone = sizes == plan.n
@@ -62,18 +59,16 @@ def _runs_in(plan: Plan, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return sizes, first, np.minimum(plan.width, _run_count(plan, sizes) - first)
 
 
-def _run_count(plan: Plan, sizes: np.ndarray) -> np.ndarray:
+def _run_count(plan: TilePlan, sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes == plan.n, plan.norms, math.comb(plan.norms, 2))
 
 
 class FixationJob(Work):
     title, unit = "fixation", "tile"
 
-    def __init__(
-        self, plan: Plan, model: Model, norms: Norm, words: np.ndarray, time: int, burn_in: int
-    ) -> None:
-        self.plan, self.time = plan, time
-        self.arguments = jax.device_get((model, norms, words, np.int32(time), np.int32(burn_in)))
+    def __init__(self, plan: TilePlan, model: Model, norms: Norm, spec: RunSpec) -> None:
+        self.plan, self.time = plan, int(spec.time)
+        self.arguments = jax.device_get((model, norms, spec))
         self.sizes, self.ids, self.counts = _runs_in(plan, np.arange(plan.items))
         self.stream = stream_version(model)
         #: The items that are played again, because the draws of their stored runs collided.
@@ -86,31 +81,20 @@ class FixationJob(Work):
             for name, (shape, dtype) in _forms(plan.roles).items()
         }
 
-    def groups(self) -> Sequence[Group]:
+    def groups(self) -> Sequence[ItemGroup]:
         # A run in lockstep costs about an eighth of what it would alone.
         updates = self.plan.n**2 * self.time * (1 + self.plan.width / 8)
-        return [Group(np.arange(self.plan.items), updates, self.bytes)]
-
-    def _calls(
-        self, items: np.ndarray, size: int
-    ) -> tuple[Callable[..., PairRates], list[tuple[PyTree, ...]]]:
-        """A jitted program, and its arguments for each call that these items take."""
-        plan = self.plan
-        if runs_on_cpu():
-            play = outermost(play_tile, True, False, all_groups=plan.all_groups)
-            each = zip(*plan.tiles_and_sizes(items), strict=True)
-        else:
-            play = outermost(play_tiles, False, False, all_groups=plan.all_groups, at_once=size)
-            each = [plan.tiles_and_sizes(np.resize(items, size))]
-        return play, [(*self.arguments, plan.tiles[tiles], sizes) for tiles, sizes in each]
+        return [ItemGroup(np.arange(self.plan.items), updates, self.bytes)]
 
     def compute(self, items: np.ndarray, size: int) -> Arrays:
-        (play, calls), each = self._calls(items, size), []
-        for arguments in calls:
-            raise_if_abandoned()
-            each.append(jax.device_get(play(*arguments)))
-        found = jax.tree.map(lambda *x: np.stack(x), *each) if runs_on_cpu() else each[0]
-        values = {name: array[: len(items)] for name, array in found._asdict().items()}
+        how, plan = Execution(default_platform()), self.plan
+        function = play_tile if how.on_cpu else play_tiles
+        program = outermost(function, how, False, all_groups=plan.all_groups)
+
+        def play(numbers: np.ndarray) -> Arrays:
+            return jax.device_get(program(*self.arguments, plan.item(numbers)))._asdict()
+
+        values = in_batch(play, items, None if how.on_cpu else size)
         stream = np.full(len(items), self.stream, np.int32)
         return values | {"size": self.sizes[items], "count": self.counts[items], "stream": stream}
 
@@ -127,20 +111,19 @@ class FixationJob(Work):
         return super().agrees(new, kept, tolerance)
 
     def stored(self, store: Store) -> Iterator[StoredRows]:
+        def runs_in(width: int, items: np.ndarray) -> tuple[np.ndarray, ...]:
+            return _runs_in(dataclasses.replace(self.plan, width=width), items)
+
         store.check_settings(store.claim({})["settings"])
         for piece in store.pieces():
-            found = self._in_tiles(self._updated(piece) if piece.version == 1 else piece)
+            found = self._in_tiles(
+                updated_fixation(piece, runs_in) if piece.version == 1 else piece
+            )
             collided = have_collided(found.values["stream"], self.stream)
             self.collided[found.items[collided]] = True
-            yield found.only(~collided)._replace(other_cause=_MIXING if piece.version == 1 else "")
-
-    def _updated(self, piece: Piece) -> Piece:
-        """Version 1 numbered its rows as items, in tiles of its own width."""
-        plan = dataclasses.replace(self.plan, width=piece.values["rates"].shape[-1])
-        sizes, first, counts = _runs_in(plan, piece.ids)
-        stream = np.full(len(sizes), piece.settings["random stream"], np.int32)
-        runs = {"size": sizes, "count": counts, "stream": stream}
-        return piece._replace(ids=first, values=piece.values | runs)
+            yield found.only(~collided)._replace(
+                other_cause=HOOKS_MIXED if piece.version == 1 else ""
+            )
 
     def _in_tiles(self, piece: Piece) -> StoredRows:
         """Each row, laid out as each of the tiles that it has runs of. `known` marks those runs."""

@@ -1,45 +1,41 @@
 """Norms and reputations that change together: check the arguments, and play the run."""
 
-from functools import partial
-from typing import NamedTuple, cast
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Int32
+from jaxtyping import Array, Bool
 
-from ..._base.bits import take, words_for
+from ..._base.bits import words_for
 from ..._base.checks import NotDescribed, as_array, as_size, nan_unless, within
 from ..._base.counter import Count64
 from ..._base.types import ArrayLike, IntLike, KeyLike, RealLike
-from ..._device.backend import standard_promotion
-from ..._device.loops import any_in_batch, named
 from ..._device.programs import is_traced
-from ..._device.resources import NEGLIGIBLE_BYTES, check_fits, device_memory
-from ..._engine.layout import gains_from_threads
+from ..._device.resources import check_fits_device
+from ..._engine.draws import Cursor
+from ..._engine.layout import Execution, Layout
 from ..._engine.setting import Setting
+from ..._engine.time_loop import each_chunk
 from ..._errors.settled import warn_of_doubts
 from ..._errors.totals import Blocks
 from ..._model.game import Game, as_game
 from ..._model.model import Model, check_model, group_count, model_is_valid
-from ..._random.stream import Stream, generator_key, integers, key_words
+from ..._random.stream import Stream, generator_key, integers
 from ..._simulation import tally
 from ..._simulation.arguments import (
     MAX_N,
-    MAX_TIME,
     as_time,
-    as_times,
     forbid_derivatives,
-    times_are_valid,
     working_bytes,
 )
-from ..._simulation.launch import launch, unlabelled
-from ..._simulation.start import Start, StartLike, as_start, final_state, starting_image
+from ..._simulation.launch import launch
+from ..._simulation.start import RunSpec, StartLike, final_state, starting_image
 from .result import Imitation, ImitationSeries, ImitationState
 from .revision import (
     ImitationCarry,
-    Ledger,
+    PayoffTotals,
     Revision,
     RevisionDraws,
     UnitStats,
@@ -56,7 +52,6 @@ from .revision import (
 _MOST_ROUNDS = 10**6
 
 
-@standard_promotion
 def imitate(
     model: Model,
     key: KeyLike,
@@ -100,41 +95,33 @@ def imitate(
         rounds: The units of time between two revisions, up to a million.
         payoffs: `"expected"` is the expectation over all partners, given the present opinions.
             `"played"` is the mean of the games played since the last revision, transfers included.
-            `"auto"` is the first, unless a hook hides the chances of help or there are transfers.
+            `"auto"` is the first, unless a hook changes who meets, helps or pays.
     """
     series_length = as_size("time (with series=True)", time, 1) if series else None
     check_population(model, series_length)
-    words, game = key_words(key), as_game(benefit, cost, selection)
+    game = as_game(benefit, cost, selection)
     chances = as_mutation(mutation, len(model.norm))
-    time, left_out = as_times(time, burn_in)
-    rounds = as_time(
-        "rounds", rounds if is_traced(rounds) else as_size("rounds", rounds, 1, _MOST_ROUNDS), 1
-    )
-    ledger = Ledger.empty() if plays_for_payoffs(model, payoffs) else None
+    if not is_traced(rounds):
+        as_size("rounds", rounds, 1, _MOST_ROUNDS)
+    earnings = PayoffTotals.empty() if plays_for_payoffs(model, payoffs) else None
     if isinstance(start, Imitation):
         raise ValueError("start takes a result's state: pass result.state")
     if isinstance(start, ImitationState):
         if start_norms is not None:
             raise ValueError("start is a state, which holds the norms; leave out start_norms")
-        ledger = ledger if ledger is None or start._ledger is None else start._ledger
-        opinions, norms = (
-            as_start(start.opinions, model, time),
-            _given(start.groups, "start", model),
-        )
+        earnings = earnings if earnings is None or start._earnings is None else start._earnings
+        start, norms = start.opinions, _given(start.groups, "start", model)
     else:
-        opinions, norms = as_start(start, model, time), _first_norms(start_norms, model)
+        norms = _first_norms(start_norms, model)
 
-    rule = cast(tuple[Game, Array], forbid_derivatives((game, chances)))
-    arguments = (words, *rule, time, left_out, opinions, norms, rounds, ledger)
-    played = launch(
-        play_imitation,
-        unlabelled(model),
-        arguments,
-        share_cores=gains_from_threads(model),
-        series_length=series_length,
+    spec, rule = RunSpec.of(model, key, time, burn_in, start), forbid_derivatives((game, chances))
+    arguments = spec, *rule, norms, as_time("rounds", rounds, 1), earnings
+    result = launch(play_imitation, model, *arguments, series_length=series_length)
+    # It was played without the user's names.
+    named = result.series and dataclasses.replace(result.series, norms=model.norm)
+    result = dataclasses.replace(
+        result, model=model, series=named, _default_burn_in=burn_in is None
     )
-    course = None if played.series is None else ImitationSeries(*played.series, model.norm)
-    result = Imitation(model, played.state, course, played.blocks, played.mutation, burn_in is None)
     if not is_traced(result):
         also = ", or compare starts, since it may be that the most common norm changed too seldom"
         warn_of_doubts(result.valid, result.settled, burn_in, also=also)
@@ -153,12 +140,11 @@ def check_population(model: Model, series_length: int | None = None) -> None:
         )
     require_partners(model)
     # A series is kept as counts and then as shares. A network is packed once for each role.
-    words = 3 * (series_length or 0) * (norms + 2) + 2 * n * words_for(n) * (
-        model.graph is not None
-    )
-    if (needed := working_bytes(model) + 4 * words) > NEGLIGIBLE_BYTES:
-        advice = "shorten the series" if series_length else "lower n, or take fewer norms"
-        check_fits(f"imitate among {norms:,} norms at n = {n:,}", needed, device_memory(), advice)
+    words = 3 * (series_length or 0) * (norms + 2)
+    words += 0 if model.graph is None else 2 * n * words_for(n)
+    what = f"imitate among {norms:,} norms at n = {n:,}"
+    advice = "shorten the series" if series_length else "lower n, or take fewer norms"
+    check_fits_device(what, working_bytes(model) + 4 * words, advice)
 
 
 class FirstNorms(NamedTuple):
@@ -187,124 +173,69 @@ def _given(value: ArrayLike, name: str, model: Model) -> FirstNorms:
     return FirstNorms(groups.astype(jnp.int32), np.True_, np.False_)
 
 
-class SeriesArrays(NamedTuple):
-    """The arrays of an `ImitationSeries`."""
-
-    times: Array
-    shares: Array
-    cooperation: Array
-
-
-class ImitationArrays(NamedTuple):
-    state: ImitationState
-    series: SeriesArrays | None
-    blocks: Blocks
-    mutation: Array
-
-
 class _ImitationLoop(NamedTuple):
-    unit: Int32[Array, ""]
     carry: ImitationCarry
     valid: Bool[Array, ""]
     blocks: Blocks
-    # Until the run ends, this holds counts in place of shares.
-    series: SeriesArrays | None
+    # For a series, the members of each norm and the steps with help, in each unit.
+    counts: tuple[Array, ...]
 
 
 def play_imitation(
     model: Model,
-    words: Array,
+    spec: RunSpec,
     game: Game,
     mutation: Array,
-    time: Array,
-    burn_in: Array,
-    start: Start,
     first_norms: FirstNorms,
     rounds: Array,
-    ledger: Ledger | None,
+    earnings: PayoffTotals | None,
     *,
-    on_cpu: bool,
+    how: Execution,
     series_length: int | None = None,
-) -> ImitationArrays:
-    setting, revision = Setting.of(model, on_cpu=on_cpu), Revision.of(model, game, mutation)
-    key, n, norms = generator_key(words), setting.n, len(model.norm)
+) -> Imitation:
+    setting, revision = Setting.of(model, how), Revision.of(model, game, mutation)
+    key, n, norms = generator_key(spec.words), setting.n, len(model.norm)
     chunk = chunk_length(n)
     groups = jnp.where(first_norms.are_given, first_norms.groups, setting.groups)
     drawn = integers(Stream.at(key).named("first norms"), n, norms)
     groups = jnp.where(first_norms.are_random, drawn, groups)
-    image, begin = starting_image(Setting.of(model, on_cpu=on_cpu, groups=groups), key, start)
+    image, begin = starting_image(Setting.of(model, how, groups), key, spec.start)
 
-    valid = model_is_valid(model) & times_are_valid(time, burn_in) & revision.everyone_plays
-    valid &= (
-        jnp.isfinite(game.benefit) & mutation_is_valid(mutation) & within(rounds, 1, _MOST_ROUNDS)
-    )
-    valid &= ((groups >= 0) & (groups < norms)).all() & (begin >= 0) & (time <= MAX_TIME - begin)
-    end = jnp.where(valid, begin + time, begin)
+    valid = model_is_valid(model) & spec.has_time(begin) & revision.everyone_plays
+    valid &= jnp.isfinite(game.benefit) & mutation_is_valid(mutation)
+    valid &= within(rounds, 1, _MOST_ROUNDS) & within(groups, 0, norms - 1)
+    end = jnp.where(valid, begin + spec.time, begin)
 
-    def play_chunk(loop: _ImitationLoop) -> _ImitationLoop:
-        count, (done, idle) = jnp.minimum(end - loop.unit, chunk), divmod(loop.unit, rounds)
+    def play_chunk(cursor: Cursor, loop: _ImitationLoop) -> _ImitationLoop:
+        first, places = cursor.unit, jnp.arange(chunk, dtype=jnp.int32)
+        count, (done, idle) = jnp.minimum(end - first, chunk), divmod(first, rounds)
         # Each unit's next revision is found here, since dividing in the loop would be slow.
-        revisions, waited = divmod(idle + jnp.arange(chunk, dtype=jnp.int32), rounds)
-        revision_draws = jax.tree.map(
-            lambda x: x[revisions], RevisionDraws.draw(key, n, done, chunk)
+        revisions, waited = divmod(idle + places, rounds)
+        draws = jax.tree.map(lambda x: x[revisions], RevisionDraws.draw(key, n, done, chunk))
+        due = waited == rounds - 1
+        carry, stats = play_units(setting, key, loop.carry, first, count, revision, draws, due)
+        blocks = with_stats(
+            loop.blocks, stats, count_members(loop.carry.groups, norms), first, count, n
         )
-        ends_round = waited == rounds - 1
+        rows = jnp.where(places < count, first - begin + places, series_length or 0)
+        pairs = zip(loop.counts, (stats.members, stats.helped), strict=False)
+        counts = tuple(old.at[rows].set(new.astype(float), mode="drop") for old, new in pairs)
+        return _ImitationLoop(carry, loop.valid & stats.valid.all(), blocks, counts)
 
-        def next_lots(place: Array) -> RevisionDraws:
-            return jax.tree.map(lambda x: take(x, place), revision_draws)
+    counts = (jnp.zeros((series_length, norms)), jnp.zeros(series_length)) if series_length else ()
+    blocks = empty_blocks(begin + spec.burn_in, end - 1, norms)
+    start = _ImitationLoop(ImitationCarry(image, groups, earnings), valid, blocks, counts)
+    carry, valid, blocks, counts = each_chunk(play_chunk, Layout(chunk, 1, n), begin, end, start)
 
-        def regroup(place: Array, carry: ImitationCarry) -> ImitationCarry:
-            due = take(ends_round, place)
-            groups = jnp.where(due, revision.new_groups(carry, next_lots(place)), carry.groups)
-            ledger = carry.ledger and jax.tree.map(
-                partial(jnp.where, due), Ledger.empty(), carry.ledger
-            )
-            return ImitationCarry(carry.image, groups, ledger)
-
-        def parties(place: Array) -> tuple[Array, Array]:
-            return next_lots(place)[:2]
-
-        carry, stats = play_units(setting, key, loop.carry, loop.unit, count, parties, regroup)
-        before = count_members(loop.carry.groups, norms)
-        return _ImitationLoop(
-            loop.unit + count,
-            carry,
-            loop.valid & stats.valid.all(),
-            with_stats(loop.blocks, stats, before, loop.unit, count, n),
-            loop.series and _extended(loop.series, stats, loop.unit - begin, count),
-        )
-
-    def unfinished(loop: _ImitationLoop) -> Array:
-        return any_in_batch(end > loop.unit)
-
+    state = ImitationState(
+        final_state(model, carry.image, end, valid), carry.groups, carry.earnings
+    )
     series = None
-    if series_length is not None:
+    if series_length:
         times = begin + jnp.arange(1, series_length + 1, dtype=jnp.int32)
-        series = SeriesArrays(times, jnp.zeros((series_length, norms)), jnp.zeros(series_length))
-    blocks = empty_blocks(begin + burn_in, end - 1, norms)
-    first = _ImitationLoop(begin, ImitationCarry(image, groups, ledger), valid, blocks, series)
-    with named("chunks", 1 / chunk):
-        _, carry, valid, blocks, series = lax.while_loop(unfinished, play_chunk, first)
-
-    state = final_state(model, carry.image, end, valid)
-    if series is not None:
-        series = SeriesArrays(
-            series.times, *(nan_unless(valid, counts / n) for counts in series[1:])
-        )
-    return ImitationArrays(
-        ImitationState(state, carry.groups, carry.ledger), series, blocks, revision.mutation
-    )
-
-
-def _extended(
-    series: SeriesArrays, stats: UnitStats, first_row: Array, count: Array
-) -> SeriesArrays:
-    places = jnp.arange(len(stats.helped), dtype=jnp.int32)
-    rows = jnp.where(places < count, first_row + places, len(series.times))
-    return series._replace(
-        shares=series.shares.at[rows].set(stats.members.astype(float), mode="drop"),
-        cooperation=series.cooperation.at[rows].set(stats.helped.astype(float), mode="drop"),
-    )
+        shares, cooperation = (nan_unless(valid, each / n) for each in counts)
+        series = ImitationSeries(times, shares, cooperation, model.norm)
+    return Imitation(model, state, series, blocks, revision.mutation)
 
 
 # The totals that `imitate` keeps.

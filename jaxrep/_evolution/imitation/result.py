@@ -21,7 +21,7 @@ from ..._model.model import Model
 from ..._norms.names import told_apart
 from ..._norms.norm import Norm, common_stack
 from ..._simulation.run import State, final_image, is_valid
-from .revision import Ledger, count_members
+from .revision import PayoffTotals, count_members
 
 
 class ImitationState(eqx.Module):
@@ -34,7 +34,7 @@ class ImitationState(eqx.Module):
 
     opinions: State
     groups: Int32[Array, "*batch n"]
-    _ledger: Ledger | None = eqx.field(default=None, repr=False)
+    _earnings: PayoffTotals | None = eqx.field(default=None, repr=False)
 
 
 class ImitationSeries(Printable):
@@ -59,9 +59,9 @@ class ImitationSeries(Printable):
         return told_apart(common_stack(self.norms).names)
 
     def averaged(self, units: IntLike) -> "ImitationSeries":
-        """The means over stretches of so many entries, each at its last time, as for a figure.
+        """The means over windows of so many entries, each at its last time, as for a figure.
 
-        Entries after the last whole stretch are left out.
+        Entries after the last whole window are left out.
         """
         *batch, length = self.times.shape
         size, axis = as_size("units", units, 1, length), len(batch)

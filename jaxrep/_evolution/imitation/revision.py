@@ -1,9 +1,9 @@
 """Playing a population in which, between units of time, individuals copy norms and mutate."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,16 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from ..._base.bits import count_bits, everyone, pack_pairs, place_in_word, put, take, unpack
+from ..._base.bits import count_bits, everyone, pack_pairs, place_in_word, take, unpack
 from ..._base.checks import NotDescribed, as_float, check_range, within
 from ..._base.counter import Count64
 from ..._base.host import real_type
 from ..._base.types import ArrayLike
-from ..._device.loops import longest, named
 from ..._device.programs import is_traced
-from ..._engine.schedules import Games
+from ..._engine.schedules import GameCounts
 from ..._engine.setting import Image, Setting
-from ..._engine.time_loop import Job, Progress, Report, advance
+from ..._engine.time_loop import Report, advance, each_unit
 from ..._errors.totals import payoff
 from ..._model.game import Game, transfers_of
 from ..._model.model import Model, pairs_with_itself
@@ -36,7 +35,7 @@ from ...mechanisms import Rounds
 _MOST_UNITS = 256
 
 
-class Ledger(NamedTuple):
+class PayoffTotals(NamedTuple):
     """If payoffs come from games: those of the next learner and teacher since the last revision."""
 
     # Who they are, or -1 before any game. A run may go on with a key that would draw others.
@@ -45,14 +44,14 @@ class Ledger(NamedTuple):
     totals: Array | np.ndarray
 
     @staticmethod
-    def empty() -> "Ledger":
-        return Ledger(np.full(2, -1, np.int32), np.zeros((2, 6), real_type()))
+    def empty() -> "PayoffTotals":
+        return PayoffTotals(np.full(2, -1, np.int32), np.zeros((2, 6), real_type()))
 
 
 class ImitationCarry(NamedTuple):
     image: Image
     groups: Int32[Array, "..."]
-    ledger: Ledger | None = None
+    earnings: PayoffTotals | None = None
 
 
 class UnitStats(NamedTuple):
@@ -63,12 +62,6 @@ class UnitStats(NamedTuple):
     members: UInt32[Array, "..."]  # [group]
     # False if a mechanism asked for something impossible.
     valid: Bool[Array, "..."]
-
-
-#: From a unit's place in its chunk, and the carry after its steps, to the new carry.
-Regroup: TypeAlias = Callable[[Array, ImitationCarry], ImitationCarry]
-#: From such a place to the next learner and teacher.
-Parties: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 def chunk_length(n: int) -> int:
@@ -82,42 +75,40 @@ def play_units(
     carry: ImitationCarry,
     first: Array,
     count: Array,
-    parties: Parties,
-    regroup: Regroup,
+    revision: "Revision",
+    draws: "RevisionDraws",
+    ends_round: Array,
 ) -> tuple[ImitationCarry, UnitStats]:
-    """Play `count` units from `first` on. The stats of the chunk's other units are void."""
+    """Play `count` units from `first` on. The stats of the chunk's other units are void.
+
+    For each unit, `draws` are those of the next revision, and `ends_round` says if that follows it.
+    """
     groups = len(setting.judges)
 
-    def play_unit(
-        place: Array, loop: tuple[ImitationCarry, UnitStats]
-    ) -> tuple[ImitationCarry, UnitStats]:
-        carry, rows = loop
+    def play_unit(place: Array, carry: ImitationCarry) -> tuple[ImitationCarry, UnitStats]:
         # Under `vmap` on an accelerator, a run that has ended idles until the others have too.
         unit, due = first + jnp.minimum(place, count), place < count
-        if (ledger := carry.ledger) is not None:
-            followed = jnp.where(ledger.parties < 0, jnp.stack(parties(place)), ledger.parties)
-            ledger = ledger._replace(parties=followed)
-        own = _with_groups(setting, carry.groups, () if ledger is None else [*ledger.parties])
-        start = Progress(carry.image, _GameCounter(Games.none(own)), jnp.asarray(True))
-        image, counter, valid = advance(Job(own, key, start, unit, unit + due))
-        assert isinstance(counter, _GameCounter)
-        if ledger is not None:
-            ledger = ledger._replace(totals=ledger.totals + _entries(own, counter.games))
-        after = regroup(place, ImitationCarry(image, carry.groups, ledger))
-        carry = ImitationCarry(image, *jax.tree.map(partial(jnp.where, due), after[1:], carry[1:]))
-        stats = _unit_stats(carry, groups, counter.games.helped.sum(dtype=jnp.uint32), valid)
-        return carry, jax.tree.map(lambda array, row: put(array, place, row), rows, stats)
+        next_draws = jax.tree.map(lambda x: take(x, place), draws)
+        if (earnings := carry.earnings) is not None:
+            followed = jnp.where(earnings.parties < 0, jnp.stack(next_draws[:2]), earnings.parties)
+            earnings = earnings._replace(parties=followed)
+        own = _with_groups(setting, carry.groups, () if earnings is None else [*earnings.parties])
+        counter = _GameCounter(GameCounts.none(own))
+        image, counter, valid = advance(own, key, carry.image, counter, unit, unit + due)
+        if earnings is not None:
+            earnings = earnings._replace(totals=earnings.totals + _entries(own, counter.games))
+        played = ImitationCarry(image, carry.groups, earnings)
+        revised = revision.new_groups(played, next_draws), earnings and PayoffTotals.empty()
+        after = jax.tree.map(partial(jnp.where, take(ends_round, place)), revised, played[1:])
+        carry = ImitationCarry(image, *jax.tree.map(partial(jnp.where, due), after, carry[1:]))
+        return carry, _unit_stats(carry, groups, counter.games.helped.sum(dtype=jnp.uint32), valid)
 
-    def play_all(carry: ImitationCarry) -> tuple[ImitationCarry, UnitStats]:
-        one = UnitStats(
-            jnp.uint32(0), Count64.zeros(), jnp.zeros(groups, jnp.uint32), jnp.bool_(True)
-        )
-        rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (chunk_length(setting.n), *x.shape)), one)
-        with named("units", chunk_length(setting.n)):
-            return lax.fori_loop(jnp.int32(0), longest(count), play_unit, (carry, rows))
-
+    blank = UnitStats(
+        jnp.uint32(0), Count64.zeros(), jnp.zeros(groups, jnp.uint32), jnp.bool_(True)
+    )
+    play_all = partial(each_unit, play_unit, count, chunk_length(setting.n), blank)
     # As one native function, a unit's many small operations cost next to nothing.
-    return (setting.natively(play_all) if setting.is_one_function else play_all)(carry)
+    return setting.as_one_function(play_all)(carry)
 
 
 def _with_groups(setting: Setting, groups: Array, followed: Sequence[Array]) -> Setting:
@@ -129,22 +120,18 @@ def _with_groups(setting: Setting, groups: Array, followed: Sequence[Array]) -> 
     for place, individual in enumerate(followed):
         classes = jnp.where(jnp.arange(setting.n) == individual, place, classes)
     counted = classes, len(followed) + 1
-    fresh = Setting.of(bare, on_cpu=setting.on_cpu, groups=groups, classes=counted, most_units=1)
+    fresh = Setting.of(bare, setting.how._replace(most_units=1), groups, counted)
     return dataclasses.replace(fresh, model=model, neighbours=setting.neighbours)
 
 
 class _GameCounter(NamedTuple):
-    games: Games
-
-    @property
-    def wants_admirers(self) -> bool:
-        return False
+    games: GameCounts
 
     def plus(self, setting: Setting, report: Report) -> "_GameCounter":
         return _GameCounter(jax.tree.map(lambda x, new: x + new[0], self.games, report.games))
 
 
-def _entries(setting: Setting, games: Games) -> Float[Array, "2 6"]:
+def _entries(setting: Setting, games: GameCounts) -> Float[Array, "2 6"]:
     played, helped, counted = jax.tree.map(lambda x: x.reshape(3, 3).astype(float), games)
     transfers = jnp.zeros((2, 3, 3))
     for name, worth in transfers_of(setting.model).items():
@@ -169,7 +156,7 @@ def _unit_stats(carry: ImitationCarry, groups: int, helped: Array, valid: Array)
 _MOST_ROW_SUM = 1 + 1e-5
 
 
-def hiding_hooks(mechanism: Mechanism) -> list[str]:
+def _hooks_on_payoffs(mechanism: Mechanism) -> list[str]:
     """The hooks with which the present opinions no longer tell everyone's expected payoff."""
     # In a round, all others are equally likely partners. A subclass may change that.
     if type(mechanism) is Rounds:
@@ -181,14 +168,13 @@ def hiding_hooks(mechanism: Mechanism) -> list[str]:
 def plays_for_payoffs(model: Model, payoffs: str) -> bool:
     if payoffs not in ("auto", "expected", "played"):
         raise ValueError(f"payoffs must be 'auto', 'expected' or 'played', got {payoffs!r}")
-    hiding = [
-        f"{type(each).__name__}: its {hook} hook"
-        for each in model.mechanisms
-        for hook in hiding_hooks(each)
-    ]
-    if hiding and payoffs == "expected":
-        raise NotDescribed(f"{hiding[0]} hides the expected payoffs; use payoffs='played'")
-    return bool(hiding) or payoffs == "played"
+    owners = [each for each in model.mechanisms if _hooks_on_payoffs(each)]
+    if owners and payoffs == "expected":
+        raise NotDescribed(
+            f"jaxrep cannot compute expected payoffs with {type(owners[0]).__name__}: its "
+            f"{_hooks_on_payoffs(owners[0])[0]} hook changes them; use payoffs='played'"
+        )
+    return bool(owners) or payoffs == "played"
 
 
 def require_partners(model: Model) -> None:
@@ -273,30 +259,30 @@ class Revision(NamedTuple):
     def everyone_plays(self) -> Bool[Array, ""]:
         return jnp.bool_(True) if self.partners is None else self.partners.any(axis=-1).all()
 
-    def new_groups(self, carry: ImitationCarry, revision_draws: RevisionDraws) -> Array:
+    def new_groups(self, carry: ImitationCarry, draws: RevisionDraws) -> Array:
         groups, everybody = carry.groups, jnp.arange(len(carry.groups))
-        if carry.ledger is not None:
-            learner, teacher = jnp.asarray(carry.ledger.parties)
-            revision_draws = revision_draws._replace(learner=learner, teacher=teacher)
-        taught = take(groups, revision_draws.teacher)
+        if carry.earnings is not None:
+            learner, teacher = jnp.asarray(carry.earnings.parties)
+            draws = draws._replace(learner=learner, teacher=teacher)
+        taught = take(groups, draws.teacher)
 
         def is_persuaded() -> Array:
-            earned = self._payoffs(carry, revision_draws.learner, revision_draws.teacher)
+            earned = self._payoffs(carry, draws.learner, draws.teacher)
             gap = earned[1] - earned[0]
-            return flips(revision_draws.for_copying, jax.nn.sigmoid(self.game.selection * gap))
+            return flips(draws.for_copying, jax.nn.sigmoid(self.game.selection * gap))
 
         # Most often the two follow one norm, and then their payoffs do not matter.
-        differ = taught != take(groups, revision_draws.learner)
+        differ = taught != take(groups, draws.learner)
         copies = lax.cond(differ, is_persuaded, lambda: jnp.bool_(False))
-        groups = jnp.where(copies & (everybody == revision_draws.learner), taught, groups)
-        mutated = self._mutated(take(groups, revision_draws.mutant), revision_draws.for_mutating)
-        return jnp.where(everybody == revision_draws.mutant, mutated, groups)
+        groups = jnp.where(copies & (everybody == draws.learner), taught, groups)
+        mutated = self._mutated(take(groups, draws.mutant), draws.for_mutating)
+        return jnp.where(everybody == draws.mutant, mutated, groups)
 
     def _payoffs(self, carry: ImitationCarry, *parties: Array) -> list[Array]:
-        if carry.ledger is None:
+        if carry.earnings is None:
             return [self.payoff(carry, each) for each in parties]
         # A role in which one has had no turn adds nothing.
-        totals = jnp.asarray(carry.ledger.totals)
+        totals = jnp.asarray(carry.earnings.totals)
         turns, amounts = jnp.maximum(totals[:, :2], 1), totals[:, 2:]
         by_role = list((amounts / jnp.tile(turns, 2)).T)
         return list(jnp.asarray(payoff(by_role, self.game.benefit, self.game.cost)))

@@ -16,7 +16,7 @@ from ..._model.model import Model, group_count, model_is_valid
 from ..._model.scope import listed, plain, require_mean_field, without_tags
 from ..._norms.norm import anonymous, full_tables
 from ..._theory.equilibrium import require_assessment_errors
-from ..._theory.mean_field.public import Public, carried_out
+from ..._theory.mean_field.public import PublicFlow, carried_out
 from ...mechanisms import Independent, Institution, Punishment
 
 # A lead of no more than this many roundings is a tie.
@@ -77,7 +77,7 @@ def best_response(model: Model, *, benefit: RealLike, cost: RealLike = 1.0) -> B
 def _best_response(model: Model, benefit: Array, cost: Array, is_game: Array) -> BestResponse:
     institution, punishment = listed(model, Institution), listed(model, Punishment)
     assert institution is not None
-    public = Public.of(model, institution)
+    public = PublicFlow.of(model, institution)
     actions, (of_donor, of_recipient) = public.actions[0, 0], (x[:, 1] for x in public.rulings())
     # `[new reputation, recipient, donor]`
     donors, recipients = ((x * actions).sum(axis=1) for x in (of_donor, of_recipient))

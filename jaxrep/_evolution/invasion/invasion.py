@@ -54,7 +54,7 @@ from ...mechanisms import Punishment, Rounds
 # a mutant that is nearly neutral keeps its digits.
 
 
-class Encounters(NamedTuple):
+class HelpRates(NamedTuple):
     """Rates of help. `C[i, j]` is from `i` to `j`; W is the resident and M the mutant."""
 
     residents: Array  # C[W, W]
@@ -63,7 +63,7 @@ class Encounters(NamedTuple):
     mutants: Array  # C[M, M]
 
 
-def second_order_encounters(resident: Model, mutant: Model, size: int) -> Encounters:
+def second_order_encounters(resident: Model, mutant: Model, size: int) -> HelpRates:
     """In an infinite population, where `p` and `q` are goodness in residents' and mutants' eyes."""
     nodes = chebyshev_nodes(size)
     p = jnp.asarray(nodes)
@@ -91,7 +91,7 @@ def second_order_encounters(resident: Model, mutant: Model, size: int) -> Encoun
     q, q_squared = (mass * p + gap).sum(), (mass * p**2 + 2 * gap * p + gap_squared).sum()
     same = jnp.array([[1 - 2 * q + q_squared, q - q_squared], [q - q_squared, q_squared]])
     among_mutants = contract("ar,as,rs->", mutant_actions, mutant_verdicts, same)
-    return Encounters(
+    return HelpRates(
         (mass * product(helps, views)).sum(),
         (helps[1] - helps[0]) * (extra_help * (maps[1] - maps[0])).sum(),
         extra_help.sum(),
@@ -99,7 +99,7 @@ def second_order_encounters(resident: Model, mutant: Model, size: int) -> Encoun
     )
 
 
-def unconditional_encounters(resident: Model, mutant: Model, state: Distribution) -> Encounters:
+def unconditional_encounters(resident: Model, mutant: Model, state: Distribution) -> HelpRates:
     """For a mutant whose action ignores reputations, among residents of any order.
 
     Its new goodness is bilinear in its own and its recipient's, which are independent, so the
@@ -115,9 +115,7 @@ def unconditional_encounters(resident: Model, mutant: Model, state: Distribution
         jnp.diff(action_chances(resident)[1], axis=0)[0], bad_and_good(state.good_self_image)
     )
     residents = cooperation(resident, state)
-    return Encounters(
-        residents, slope * (goodness - state.mean), actions[1] - residents, actions[1]
-    )
+    return HelpRates(residents, slope * (goodness - state.mean), actions[1] - residents, actions[1])
 
 
 # The answer, and a coarser one whose difference from it measures the error.
@@ -149,17 +147,12 @@ def invasion(model: Model, mutant: NormLike) -> Float[Array, "2 2"]:
 
 
 @portable_jit
-def _rates_of_help(only_mutant: Encounters) -> Array:
+def _rates_of_help(only_mutant: HelpRates) -> Array:
     rates = jax.tree.map(lambda leaf: leaf[0], only_mutant)
-    return jnp.array(
-        [
-            [rates.residents, rates.residents + rates.gain],
-            [rates.residents + rates.loss, rates.mutants],
-        ]
-    )
+    from_residents = [rates.residents, rates.residents + rates.gain]
+    return jnp.array([from_residents, [rates.residents + rates.loss, rates.mutants]])
 
 
-@standard_promotion
 def invasion_fitness(
     model: Model, mutant: NormLike | NormsLike, *, benefit: RealLike, cost: RealLike = 1.0
 ) -> Float[Array, "..."]:
@@ -200,7 +193,7 @@ def gain_and_loss(model: Model, mutants: NormLike | NormsLike) -> tuple[Effect, 
 
 
 @portable_jit
-def _effects(both: Encounters, errors: Array) -> tuple[Effect, Effect]:
+def _effects(both: HelpRates, errors: Array) -> tuple[Effect, Effect]:
     def effect(values: Array) -> Effect:
         is_zero = (jnp.abs(values) <= errors).all(axis=0)
         value = values[0] - lax.stop_gradient(jnp.where(is_zero, values[0], 0))
@@ -249,8 +242,8 @@ def _require_described(model: Model, mutants: list[Norm]) -> None:
 
 @standard_promotion
 def _encounters(
-    model: Model, mutants: NormLike | NormsLike, solve: Callable[..., tuple[Encounters, Array]]
-) -> tuple[Encounters, Array]:
+    model: Model, mutants: NormLike | NormsLike, solve: Callable[..., tuple[HelpRates, Array]]
+) -> tuple[HelpRates, Array]:
     model = residents_of(model)
     mutants = as_mutants(mutants)
     _require_described(model, mutants)
@@ -273,24 +266,24 @@ def _encounters(
 
 
 @portable_jit
-def _solve_twice(model: Model, mutants: Norm, solver: Solver | None) -> tuple[Encounters, Array]:
+def _solve_twice(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRates, Array]:
     """At the model's rates, and then at clear ones. An end of a range can make a 0, so it stays."""
 
     def with_clear(rate: Array, clear: float) -> Array:
         return jnp.stack([rate, jnp.where((rate > 0) & (rate < 0.5), clear, rate)])
 
-    def at(rates: tuple[Array, Array]) -> tuple[Encounters, Array]:
+    def at(rates: tuple[Array, Array]) -> tuple[HelpRates, Array]:
         return _solve(eqx.tree_at(lambda x: (x.e1, x.e2), model, rates), mutants, solver)
 
     return lax.map(at, (with_clear(model.e1, _CLEAR_E1), with_clear(model.e2, _CLEAR_E2)))
 
 
 @portable_jit
-def _solve(model: Model, mutants: Norm, solver: Solver | None) -> tuple[Encounters, Array]:
+def _solve(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRates, Array]:
     state = None if solver is None else equilibrium(model, solver)
     rounding = max(8 * float(jnp.finfo(model.e2.dtype).eps), _LEAST_ERROR)
 
-    def against(norm: Norm) -> tuple[Encounters, Array]:
+    def against(norm: Norm) -> tuple[HelpRates, Array]:
         mutant, error = model.replace(norm=norm), jnp.zeros(())
         if state is not None:
             rates = unconditional_encounters(model, mutant, state)
@@ -300,13 +293,13 @@ def _solve(model: Model, mutants: Norm, solver: Solver | None) -> tuple[Encounte
                 jnp.abs(rates.gain - coarse.gain), jnp.abs(rates.loss - coarse.loss)
             )
         valid = has_equilibrium(model) & norm_is_valid(norm) & _is_described(model, norm)
-        rates = Encounters(*(nan_unless(valid & (error < _MAX_ERROR), rate) for rate in rates))
+        rates = HelpRates(*(nan_unless(valid & (error < _MAX_ERROR), rate) for rate in rates))
         return rates, 4 * error + rounding
 
-    def in_mean_field(norm: Norm) -> tuple[Encounters, Array]:
+    def in_mean_field(norm: Norm) -> tuple[HelpRates, Array]:
         mixed = _with_rare(model, norm)
         (residents, received), (given, among) = solve_field(mixed).group_cooperation
-        rates = Encounters(residents, received - residents, given - residents, among)
+        rates = HelpRates(residents, received - residents, given - residents, among)
         # These are differences of rates that were each solved for, and rounded, on their own.
         return rates, jnp.full((), 16 * rounding)
 

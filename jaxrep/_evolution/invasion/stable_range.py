@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.checks import nan_unless, warn
 from ..._base.printing import Printable, Verbatim
-from ..._device.backend import portable_jit, standard_promotion
+from ..._device.backend import portable_jit
 from ..._device.programs import is_traced
 from ..._model.model import Model, group_count
 from ..._model.scope import listed, remembers_donor, sees_same_act
@@ -97,7 +97,6 @@ def default_mutants(model: Model) -> tuple[str, ...]:
     return ("ALLC", "ALLD") if remembers_donor(model) or only_empathy else SECOND_ORDER_NORMS
 
 
-@standard_promotion
 def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> StableRange:
     """The range of b/c in which the model's norm resists each of `mutants`.
 
@@ -141,9 +140,7 @@ def _ends(gain: Array, loss: Array) -> tuple[Array, Array]:
     # Residents resist when (b/c) * gain < loss.
     ratio = loss / jnp.where(gain == 0, 1, gain)
     floors = jnp.where(gain < 0, ratio, jnp.where((gain == 0) & (loss < 0), jnp.inf, -jnp.inf))
-    floors, ceilings = (
-        jnp.append(1, floors),
-        jnp.append(jnp.inf, jnp.where(gain > 0, ratio, jnp.inf)),
-    )
+    floors = jnp.append(1, floors)
+    ceilings = jnp.append(jnp.inf, jnp.where(gain > 0, ratio, jnp.inf))
     lowest, highest = jnp.argmax(floors), jnp.argmin(ceilings)
     return jnp.stack([floors[lowest], ceilings[highest]]), jnp.stack([lowest, highest]) - 1

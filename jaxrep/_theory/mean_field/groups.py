@@ -22,7 +22,7 @@ from ..chances import acting, judging
 from .rest_point import Anchor
 
 
-class Groups(eqx.Module):
+class GroupTables(eqx.Module):
     """A model's numbers, each with a leading axis for the group. One norm makes one group."""
 
     shares: Float[Array, " groups"]
@@ -37,7 +37,7 @@ class Groups(eqx.Module):
     needed: Array | None
 
     @staticmethod
-    def of(model: Model) -> "Groups":
+    def of(model: Model) -> "GroupTables":
         count = group_count(model) or 1
 
         def each(value: object, absent: float) -> Array:
@@ -47,7 +47,7 @@ class Groups(eqx.Module):
         assess, act = full_tables(model.norm)
         empathy, independent = listed(model, Empathy), listed(model, Independent)
         pools = independent is not None and independent.acts_judged() > 1
-        return Groups(
+        return GroupTables(
             sizes / sizes.sum(),
             jax.vmap(lambda table: acting(model, table))(act.reshape(count, 2, 2)),
             jax.vmap(judging, (0, 0, None))(

@@ -32,9 +32,9 @@ from ...mechanisms import Gossip, Institution, Punishment, Solitary
 from ..chances import bad_and_good
 from ..equilibrium import report_failure, require_assessment_errors
 from ..linear import contract
-from .groups import Groups, Reputations, without_derivative
+from .groups import GroupTables, Reputations, without_derivative
 from .private import NODES, IndependentObservers, SelfImages, same_act
-from .public import Public, tags_within_groups
+from .public import PublicFlow, tags_within_groups
 from .rest_point import Anchor, settle
 
 # The solver factorises dense matrices of this order, a few hundred times.
@@ -182,10 +182,10 @@ def _keeping_judges_alike(model: Model, judges: Array) -> Model:
 def _reputations(model: Model, near: Anchor | None) -> Reputations:
     if sees_same_act(model):
         judges = jnp.asarray(judging_groups(model))
-        groups = Groups.of(_keeping_judges_alike(model, judges))
+        groups = GroupTables.of(_keeping_judges_alike(model, judges))
         found = same_act(groups, judges, remembers_donor(model))
         return found._replace(converged=found.converged & judge_alike(model))
-    groups = Groups.of(model)
+    groups = GroupTables.of(model)
     if _tracks_self_images(model):
         return SelfImages(groups).reputations(near)
     if (gossip := listed(model, Gossip)) is None:
@@ -204,14 +204,15 @@ def solve_field(model: Model) -> MeanField:
 @portable_jit
 def field_near(model: Model, near: Anchor | None) -> tuple[MeanField, Anchor | None]:
     """The equilibrium close to an earlier one, as in `settle`, and the anchor for a later one."""
-    groups, (count, tags) = Groups.of(model), class_shape(model)
+    groups, (count, tags) = GroupTables.of(model), class_shape(model)
     if (institution := listed(model, Institution)) is not None:
-        public = Public.of(model, institution)
+        public = PublicFlow.of(model, institution)
         state, converged, anchor = settle(public, near)
         converged &= public.is_described & (public.size <= _MAX_JUDGES)
         _, helps, punishes = public.rates(state)
         by_class = [jnp.broadcast_to(state, helps.shape), helps]
-        by_class += [punishes] * (listed(model, Punishment) is not None)
+        if listed(model, Punishment) is not None:
+            by_class.append(punishes)
     else:
         goodness, good_self_image, converged, anchor = _reputations(model, near)
         views = bad_and_good(goodness), bad_and_good(good_self_image)
@@ -222,10 +223,8 @@ def field_near(model: Model, near: Anchor | None) -> tuple[MeanField, Anchor | N
     by_group, by_tag = [nan_unless(valid, x) for x in by_class], [None, None]
     if model.tags is not None:
         within, sizes = tags_within_groups(model), class_sizes(model)
-        rates, of_tag = (
-            jnp.stack(by_group).reshape(-1, *[count, tags] * 2),
-            sizes / sizes.sum(axis=0),
-        )
+        rates = jnp.stack(by_group).reshape(-1, count, tags, count, tags)
+        of_tag = sizes / sizes.sum(axis=0)
         by_group = contract("xgshu,gs,hu->xgh", rates, within, within)
         by_tag = contract("xgshu,gs,hu->xsu", rates, of_tag, of_tag)
     return MeanField(

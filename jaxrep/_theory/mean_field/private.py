@@ -12,7 +12,7 @@ from ..._device.backend import standard_promotion
 from ..chances import bad_and_good, with_empathy
 from ..chebyshev import chebyshev_nodes, interpolation
 from ..linear import contract, solve
-from .groups import Groups, Reputations
+from .groups import GroupTables, Reputations
 from .rest_point import Anchor, Flow, settle
 
 # The mean field when all see the same act, for groups that judge alike or give a fixed verdict.
@@ -55,7 +55,7 @@ def _after_meeting_jvp(
 class _Layers(Flow):
     """The state is `mass[group, self-image, node]`. Only third-order theory needs a path to it."""
 
-    groups: Groups
+    groups: GroupTables
     # [group, opinion, node]: how a member of the group sees an individual at that node.
     views: Float[Array, "groups 2 nodes"]
     # [action, donor's opinion of the recipient, donor's node, recipient's node, donor's next node]
@@ -79,14 +79,12 @@ class _Layers(Flow):
         """`mass[group, node]`, if the donor's next goodness depends on the recipient's alone."""
         actions, size = self.groups.actions[..., 0], self.views.shape[-1]
         kernels = contract("jxr,jax,axrm->jrm", self.views, actions, self.moves[:, :, 0])
-        kernel, uniform = (
-            contract("j,jrm->rm", self.groups.shares, kernels),
-            jnp.full(size, 1 / size),
-        )
+        kernel = contract("j,jrm->rm", self.groups.shares, kernels)
+        uniform = jnp.full(size, 1 / size)
         return product(solve((jnp.eye(size) - kernel + uniform).T, uniform), kernels)
 
 
-def _solve(groups: Groups, judges: Array, remembers: bool, size: int) -> Reputations:
+def _solve(groups: GroupTables, judges: Array, remembers: bool, size: int) -> Reputations:
     nodes, lead = chebyshev_nodes(size), jnp.argmax(judges)
     sides = bad_and_good(jnp.asarray(nodes))
     views = jnp.where(judges[:, None, None], sides, groups.verdicts[:, :, 0, 0, 0, None])
@@ -107,7 +105,7 @@ def _solve(groups: Groups, judges: Array, remembers: bool, size: int) -> Reputat
     return Reputations(product(views[:, 1], mass.T), own, converged)
 
 
-def same_act(groups: Groups, judges: Bool[Array, " groups"], remembers: bool) -> Reputations:
+def same_act(groups: GroupTables, judges: Bool[Array, " groups"], remembers: bool) -> Reputations:
     """`judges` marks the groups whose verdict is not fixed."""
     size, fewer = NODES[3 if remembers else 2]
     found = _solve(groups, judges, remembers, size)
@@ -122,7 +120,7 @@ def same_act(groups: Groups, judges: Bool[Array, " groups"], remembers: bool) ->
 # joint law of two opinions closes the equations.
 
 
-def _verdicts(groups: Groups, mean: Array, covariance: Array) -> Array:
+def _verdicts(groups: GroupTables, mean: Array, covariance: Array) -> Array:
     """`[verdict, observer's group, donor's group, donor's self-image, observer's old opinion]`.
 
     `mean` is each group's opinion of a random recipient, and `covariance` that of two individuals'
@@ -136,7 +134,7 @@ def _verdicts(groups: Groups, mean: Array, covariance: Array) -> Array:
     return groups.pooled(contract("ijxy,jaxs,ivayo->vijso", pairs, groups.actions, groups.verdicts))
 
 
-def _verdicts_on_self(groups: Groups, mean: Array) -> Array:
+def _verdicts_on_self(groups: GroupTables, mean: Array) -> Array:
     """`[next self-image, group, self-image]`."""
     views = bad_and_good(mean)
     return groups.pooled(contract("xj,jaxs,jvaxs->vjs", views, groups.actions, groups.verdicts))
@@ -155,7 +153,7 @@ class IndependentObservers(Flow):
     self-image changes `n` times as fast as any other opinion, and is always at its equilibrium.
     """
 
-    groups: Groups
+    groups: GroupTables
     gossip: Array | None
 
     def all_good(self) -> _Opinions:
@@ -216,15 +214,12 @@ class SelfImages(Flow):
     Given the self-image they change independently, and its joint law with two of them is closed.
     """
 
-    groups: Groups
+    groups: GroupTables
 
     def all_good(self) -> _Joint:
         count, good = len(self.groups.shares), jnp.array([0.0, 1.0])
-        return _Joint(
-            jnp.ones(count),
-            jnp.tile(good, (count,) * 2 + (1,)),
-            jnp.tile(good, (count,) * 3 + (1,)),
-        )
+        liked = jnp.tile(good, (count, count, 1))
+        return _Joint(jnp.ones(count), liked, jnp.tile(liked, (count, 1, 1, 1)))
 
     def gains_and_losses(self, state: _Joint) -> tuple[_Joint, _Joint]:
         groups, selves = self.groups, bad_and_good(state.good_self_image).T

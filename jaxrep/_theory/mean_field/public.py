@@ -19,11 +19,11 @@ from ..._norms.norm import Norm, full_tables, recipient_table
 from ...mechanisms import Independent, Institution, Parochial, Punishment
 from ..chances import bad_and_good, flipped
 from ..linear import contract
-from .groups import Groups, at_least
+from .groups import GroupTables, at_least
 from .rest_point import Flow
 
 
-class Public(Flow):
+class PublicFlow(Flow):
     """The state is the share of each class that is good. Judges are like the first group.
 
     Tables end in the recipient's and the donor's reputation, with good at index 1.
@@ -40,13 +40,13 @@ class Public(Flow):
     perception_error: Array
     size: Array
     needed: Array
-    groups: Groups
+    groups: GroupTables
     independent: bool = eqx.field(static=True)
     new: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(model: Model, institution: Institution) -> "Public":
-        groups, (count, tags) = Groups.of(model), class_shape(model)
+    def of(model: Model, institution: Institution) -> "PublicFlow":
+        groups, (count, tags) = GroupTables.of(model), class_shape(model)
         parochial, punishment = listed(model, Parochial), listed(model, Punishment)
         norms = [model.norm if parochial is None else parochial.outsiders, model.norm]
 
@@ -66,7 +66,7 @@ class Public(Flow):
         approves = jnp.concatenate([assess, on_punishment], axis=1)
         same = np.tile(np.eye(tags, dtype=np.float32), (count, count))
         same = jnp.stack([1 - same, same], axis=-1, dtype=float)
-        return Public(
+        return PublicFlow(
             class_shares(model, groups.shares).ravel(),
             contract("ijs,siard->ijard", same, actions.repeat(tags, axis=1)),
             flipped(bad_and_good(approves), model.e2),

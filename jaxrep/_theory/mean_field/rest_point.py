@@ -14,7 +14,12 @@ from jaxtyping import Array, PyTree
 
 from ..._base.host import product
 from ..._device.loops import any_in_batch
-from ..linear import back_substitute, factorise, has_positive_determinant, solve_factorised
+from ..linear import (
+    back_substitute,
+    factorise,
+    has_positive_determinant,
+    implicit_root,
+)
 
 _MAX_STEPS = 1000
 # The error allowed in a step, as a share of a chance or of its complement, whichever is less.
@@ -141,11 +146,7 @@ def _from_all_good(flow: Flow) -> tuple[Array, Array, Anchor]:
     rounding = jnp.finfo(start.dtype).eps * jnp.abs(frozen.both_sides(path.state)).max(axis=0)
     magnified = product(jnp.abs(inverse), rounding)
     converged = (path.still >= 2) & (magnified.max() < _MOST_ROUNDING) & _attracts(path.jacobian)
-
-    def solve_tangent(linearised: Callable[[Array], Array], target: Array) -> Array:
-        return solve_factorised(lambda x: -linearised(x), factors, -target)
-
-    root = lax.custom_root(partial(flow.drift), path.state, lambda _, x: x, solve_tangent)
+    root = implicit_root(partial(flow.drift), path.state, factors)
     return root, converged, Anchor(path.state, inverse, jnp.array(False))
 
 

@@ -16,9 +16,11 @@ import jaxrep
 from jaxrep import Model, Norm, imitate
 from jaxrep import mechanisms as M
 from jaxrep._base.bits import pack
+from jaxrep._engine.layout import Execution
 from jaxrep._evolution.imitation.imitate import FirstNorms, play_imitation
 from jaxrep._evolution.imitation.revision import ImitationCarry, Revision
 from jaxrep._model.game import as_game
+from jaxrep._simulation.start import RunSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
 KEY = jax.random.key(0)
@@ -121,15 +123,15 @@ def test_the_program_for_accelerators_gives_runs_of_unequal_lengths_their_own_bi
 
     def play(words, time):
         game = as_game(4, 1.5, 2), jnp.asarray(UNEVEN)
-        starts = jnp.float32(1), FirstNorms(np.zeros(3, np.int32), np.False_, np.True_)
-        times = time, 0 * time
-        return play_imitation(TRIO, words, *game, *times, *starts, jnp.int32(1), None, on_cpu=False)
+        norms = FirstNorms(np.zeros(3, np.int32), np.False_, np.True_)
+        spec = RunSpec(words, time, 0 * time, jnp.float32(1))
+        return play_imitation(TRIO, spec, *game, norms, jnp.int32(1), None, how=Execution("gpu"))
 
     batch = jax.jit(jax.vmap(play))(words, times)
     for place, (key, time) in enumerate(zip(words, times, strict=True)):
         alone = imitate(TRIO, key, time=time, start_norms="random", **GAME)
         member = jax.tree.map(lambda leaf, place=place: leaf[place], batch)
-        assert eqx.tree_equal((member.state, member.blocks), (alone.state, alone._blocks))
+        assert eqx.tree_equal((member.state, member._blocks), (alone.state, alone._blocks))
 
 
 @pytest.mark.slow
@@ -246,7 +248,7 @@ def test_bad_arguments_are_refused(changes, message):
 
 
 def test_a_series_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("jaxrep._evolution.imitation.imitate.device_memory", lambda: 10**9)
+    monkeypatch.setattr("jaxrep._device.resources.device_memory", lambda: 10**9)
     with pytest.raises(ValueError, match="shorten the series"):
         imitate(TRIO, KEY, time=10**9, series=True, **GAME)
 
