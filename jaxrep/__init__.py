@@ -8,28 +8,22 @@ from . import mechanisms
 from ._base.checks import AccuracyWarning, NotDescribed, UnsettledWarning
 from ._device.backend import standard_promotion as _standard_promotion
 from ._device.cache import cache_compiled_code
-from ._evolution.dynamics.in_groups import in_groups
-from ._evolution.dynamics.phase_portrait import PhasePortrait, phase_portrait
-from ._evolution.dynamics.replicator import replicator
-from ._evolution.dynamics.trajectory import Trajectory
-from ._evolution.fixation.fixation import fixation
-from ._evolution.fixation.result import Fixation
-from ._evolution.imitation.imitate import imitate
-from ._evolution.imitation.result import Imitation, ImitationSeries, ImitationState
-from ._evolution.invasion.best_response import BestResponse, best_response
-from ._evolution.invasion.invasion import invasion, invasion_fitness
-from ._evolution.invasion.stable_range import StableRange, stable_range
-from ._fitting.compare import Comparison, compare
+from ._evolution.best_response import BestResponse, best_response
+from ._evolution.fixation import fixation
+from ._evolution.fixation_result import Fixation
+from ._evolution.imitate import Imitation, ImitationSeries, ImitationState, imitate
+from ._evolution.in_groups import in_groups
+from ._evolution.integration import Trajectory
+from ._evolution.invasion import StableRange, invasion, invasion_fitness, stable_range
+from ._evolution.replicator import PhasePortrait, phase_portrait, replicator
 from ._fitting.fit_averages import AveragesFit, fit_averages
-from ._fitting.fit_mixture import MixtureFit, fit_mixture
+from ._fitting.fit_mixture import Comparison, MixtureFit, compare, fit_mixture
 from ._fitting.fit_model import ModelFit, fit_model
+from ._fitting.least_squares import Simulated
 from ._fitting.rank_norms import rank_norms
-from ._fitting.simulated import Simulated
-from ._model.distribution import Distribution
-from ._model.mixture import Mixture, total_variation
+from ._model.distribution import Distribution, Mixture, total_variation
 from ._model.model import Model
-from ._norms.names import LEADING_EIGHT, SECOND_ORDER_NORMS
-from ._norms.norm import Norm
+from ._norms import LEADING_EIGHT, SECOND_ORDER_NORMS, Norm
 from ._readers.histogram import read_histogram
 from ._readers.image import read_image
 from ._readers.network import read_graph
@@ -37,11 +31,9 @@ from ._simulation.arguments import bytes_needed
 from ._simulation.observables import balance, reciprocity
 from ._simulation.recovery import Recovery, recovery
 from ._simulation.run import Run, Series, State
-from ._simulation.simulate import simulate
+from ._simulation.simulate import simulate, simulate_until
 from ._simulation.simulate_counts import CountsRun, simulate_counts
-from ._simulation.simulate_until import simulate_until
-from ._slopes.expect import Expectation, expect
-from ._slopes.sensitivity import Sensitivity, sensitivity
+from ._slopes.expect import Expectation, Sensitivity, expect, sensitivity
 from ._step.mechanism import Mechanism
 from ._storage.runs import load_run, save_run
 from ._sweep.sweep import sweep
@@ -49,7 +41,7 @@ from ._theory.chances import cooperation
 from ._theory.closed_form import closed_form
 from ._theory.equilibrium import equilibrium, relaxation_time
 from ._theory.evolve import evolve
-from ._theory.mean_field.mean_field import MeanField, mean_field
+from ._theory.mean_field import MeanField, mean_field
 from ._theory.solvers import Exact, Grid
 
 if _typing.TYPE_CHECKING:

@@ -13,8 +13,8 @@ from scipy import stats
 
 import jaxrep
 from jaxrep._engine.layout import Execution
+from jaxrep._simulation.arguments import RunSpec, as_start
 from jaxrep._simulation.simulate import play_run
-from jaxrep._simulation.start import RunSpec, as_start
 
 
 class PlainLoop:

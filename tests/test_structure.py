@@ -11,6 +11,7 @@ import typer.main
 
 import jaxrep
 from jaxrep._cli import _app
+from jaxrep._step.mechanism import Need
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -45,8 +46,8 @@ def imports(path):
 
 def test_imports_point_down():
     height = {folder: place for place, layer in enumerate(LAYERS) for folder in layer}
-    for path in ROOT.glob("jaxrep/*/**/*.py"):
-        own = path.relative_to(ROOT).parts[1]
+    for path in [*ROOT.glob("jaxrep/*/*.py"), ROOT / "jaxrep" / "_norms.py"]:
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for parts in imports(path):
             if parts[0] != "jaxrep" or parts[1:2] == [own] or parts[1:] == ["__version__"]:
                 continue
@@ -118,7 +119,7 @@ def is_built_by_users(kind):
         jaxrep.Exact,
         jaxrep.Simulated,
     )
-    return issubclass(kind, (*own, jaxrep.Mechanism)) or kind.__module__.endswith(".needs")
+    return issubclass(kind, (*own, jaxrep.Mechanism)) or issubclass(kind, Need)
 
 
 def public_interface():

@@ -15,10 +15,9 @@ from .. import __version__
 from .check import check
 from .fit import fit
 from .fixation import fixation
+from .flags import repeat_list_options, with_flags
 from .imitate import imitate
 from .invasion import invasion
-from .options import with_flags
-from .parsing import repeat_list_options
 from .replicator import replicator
 from .run import run
 from .sensitivity import sensitivity

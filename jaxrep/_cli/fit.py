@@ -8,14 +8,22 @@ from typer import Argument, Option
 import jaxrep
 
 from .. import SECOND_ORDER_NORMS, Distribution, MixtureFit, ModelFit, NotDescribed, Simulated
-from .._fitting.estimates import ANY_MODEL
 from .._fitting.fit_mixture import MAX_N, class_table
 from .._fitting.rank_norms import rank_and_fit
+from .._fitting.results import ANY_MODEL
 from .._model.tunable import checked_names, keyword, tunable
-from .._norms.norm import TABLES
-from .options import LengthFlags, ModelFlags, NetworkFlags, Norms, Opinions, Replicates
+from .._norms import TABLES
+from .flags import (
+    LengthFlags,
+    ModelFlags,
+    NetworkFlags,
+    Norms,
+    Opinions,
+    Replicates,
+    norm_names,
+    parameter_names,
+)
 from .output import Figure, Output, new_figure, new_table, settings_of, show
-from .parsing import norm_names, parameter_names
 
 _NORMS_SHOWN = 6
 

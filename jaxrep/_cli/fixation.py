@@ -14,10 +14,9 @@ import jaxrep
 
 from .. import Fixation, Norm, Trajectory
 from .._base.checks import as_size, check_range
-from .._evolution.dynamics.trajectory import MAX_STEPS, TimesRequest
+from .._evolution.integration import MAX_STEPS, TimesRequest
 from .._model.description import Json, describe
-from . import parsing
-from .options import (
+from .flags import (
     DEFAULT_OUT,
     TIMES_HELP,
     ClusterFlags,
@@ -30,6 +29,8 @@ from .options import (
     Out,
     Selection,
     Size,
+    norm_names,
+    time_list,
 )
 from .output import (
     DataFrame,
@@ -69,7 +70,7 @@ class GroupFlags(FlagGroup):
 
     @property
     def times(self) -> list[float]:
-        return parsing.times("--group-times", self.group_times)
+        return time_list("--group-times", self.group_times)
 
     def check(self) -> None:
         """Called before the simulations, so that a bad flag wastes none."""
@@ -163,7 +164,7 @@ def fixation(
 
 def _names(listed: list[str] | None, order: int | None) -> list[str]:
     if order is None:
-        return parsing.norm_names(listed) or ["L1", "ALLC", "ALLD"]
+        return norm_names(listed) or ["L1", "ALLC", "ALLD"]
     if listed:
         raise ValueError("give either --norm or --all-norms")
     return Norm.all(as_size("--all-norms", order, 2, 3)).names

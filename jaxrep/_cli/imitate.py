@@ -14,14 +14,13 @@ import jaxrep
 from .. import Imitation, Model
 from .._base.checks import as_size, warn
 from .._errors.standard_errors import error_of_mean
-from .._evolution.imitation.imitate import check_population
-from .._evolution.imitation.revision import as_mutation
+from .._evolution.imitate import check_population
+from .._evolution.imitate_revision import as_mutation
 from .._model.distribution import named_start
 from .._model.game import as_game
-from .._runner.workers import default_memory, in_parallel, worker_count
+from .._runner.workers import Background, default_memory, in_parallel, worker_count
 from .._simulation.arguments import as_times, working_bytes
-from .background import Background
-from .options import (
+from .flags import (
     GameFlags,
     LengthFlags,
     ModelFlags,
@@ -29,6 +28,8 @@ from .options import (
     Opinions,
     PopulationFlags,
     Selection,
+    norm_names,
+    numbers,
 )
 from .output import (
     Output,
@@ -41,7 +42,6 @@ from .output import (
     show,
     with_errors,
 )
-from .parsing import norm_names, numbers
 
 _USUAL_N = 50
 _MOST_REPLICATES = 100_000

@@ -9,10 +9,9 @@ from typer import Option
 import jaxrep
 
 from .. import SECOND_ORDER_NORMS, invasion_fitness, stable_range
-from .._evolution.invasion.stable_range import default_mutants
-from .options import PAPERS_N, GameFlags, ModelFlags, Norms
+from .._evolution.invasion import default_mutants
+from .flags import PAPERS_N, GameFlags, ModelFlags, Norms, norm_names
 from .output import Output, new_figure, new_table, settings_of, show
-from .parsing import norm_names
 
 _MOST_NEUTRAL_SHOWN = 6
 

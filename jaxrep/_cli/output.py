@@ -19,8 +19,8 @@ from .._base.checks import warn
 from .._base.printing import with_error
 from .._base.types import ArrayLike
 from .._model.description import Json, describe
-from .._norms.norm import TABLES
-from .._storage.atomic import write_atomically
+from .._norms import TABLES
+from .._storage.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure as Figure

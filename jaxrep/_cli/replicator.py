@@ -9,10 +9,18 @@ from typer import Option
 import jaxrep
 
 from .. import PhasePortrait, phase_portrait
-from .._evolution.dynamics.trajectory import MAX_STEPS
-from . import parsing
-from .background import Background
-from .options import TIMES_HELP, GameFlags, MaxSteps, ModelFlags, Norms
+from .._evolution.integration import MAX_STEPS
+from .._runner.workers import Background
+from .flags import (
+    TIMES_HELP,
+    GameFlags,
+    MaxSteps,
+    ModelFlags,
+    Norms,
+    norm_names,
+    numbers,
+    time_list,
+)
 from .output import (
     DataFrame,
     Output,
@@ -38,10 +46,10 @@ def replicator(
     max_steps: MaxSteps = MAX_STEPS,
 ) -> Output:
     """Follow the replicator dynamics of some norms: by default SS, ALLC and ALLD."""
-    names = parsing.norm_names(norm) or ["SS", "ALLC", "ALLD"]
+    names = norm_names(norm) or ["SS", "ALLC", "ALLD"]
     equal = [1 / len(names)] * len(names)
-    start = equal if shares is None else parsing.numbers("--shares", shares, float, ",")
-    model, moments = rules.model(names, n=math.inf, shares=start), parsing.times("--times", times)
+    start = equal if shares is None else numbers("--shares", shares, float, ",")
+    model, moments = rules.model(names, n=math.inf, shares=start), time_list("--times", times)
     with Background() as background:
         is_drawn = portrait and len(names) == 3
         simplex = background.start(phase_portrait, model, **vars(game)) if is_drawn else None

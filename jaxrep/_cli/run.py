@@ -17,10 +17,10 @@ import jaxrep
 from .. import Comparison, Distribution, Exact, Grid, MeanField, Mixture, Model, NotDescribed, Run
 from .._model.model import group_count
 from .._model.scope import plain
+from .._runner.workers import Background
 from .._simulation.arguments import as_times, check_size
 from .._simulation.simulate import simulate_quietly
-from .background import Background
-from .options import LengthFlags, ModelFlags, Norms, PopulationFlags
+from .flags import LengthFlags, ModelFlags, Norms, PopulationFlags, norm_names
 from .output import (
     DataFrame,
     Figure,
@@ -34,7 +34,6 @@ from .output import (
     show,
     with_errors,
 )
-from .parsing import norm_names
 
 AVERAGES = ("mean goodness", "cooperation")
 MEAN_FIELD = "mean field"

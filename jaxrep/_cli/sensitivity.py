@@ -7,8 +7,17 @@ from typer import Option
 import jaxrep
 
 from .._model.tunable import checked_names
-from .background import Background
-from .options import LengthFlags, ModelFlags, Norms, Opinions, PopulationFlags, Replicates
+from .._runner.workers import Background
+from .flags import (
+    LengthFlags,
+    ModelFlags,
+    Norms,
+    Opinions,
+    PopulationFlags,
+    Replicates,
+    norm_names,
+    parameter_names,
+)
 from .output import (
     Output,
     advise,
@@ -18,7 +27,6 @@ from .output import (
     own_advice,
     settings_of,
 )
-from .parsing import norm_names, parameter_names
 
 _DRAWN = ("cooperation", "mean_goodness")
 

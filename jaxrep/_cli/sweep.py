@@ -15,8 +15,20 @@ from .. import Model, NotDescribed
 from .._model.tunable import keyword
 from .._step.parameters import Parameter, declared
 from .._sweep.results import is_count
-from . import parsing
-from .options import ClusterFlags, LengthFlags, ModelFlags, Norms, Opinions, PopulationFlags
+from .flags import (
+    ClusterFlags,
+    LengthFlags,
+    ModelFlags,
+    Norms,
+    Opinions,
+    PopulationFlags,
+    evenly_spaced,
+    mechanism_parameters,
+    norm_names,
+    numbers,
+    python_name,
+    value_of,
+)
 from .output import (
     Figure,
     Output,
@@ -58,7 +70,7 @@ def sweep(
 ) -> Output | None:
     """Simulate a grid of parameters on every core or device. The norm is by default SS."""
     cluster.join()
-    names, axes = parsing.norm_names(norm) or ["SS"], {}
+    names, axes = norm_names(norm) or ["SS"], {}
     for text in over:
         name, values = _axis(text)
         if name in axes:
@@ -105,12 +117,12 @@ def sweep(
 
 def _axis(text: str) -> tuple[str, list]:
     head, _, values = text.partition("=")
-    name = parsing.python_name(head)
+    name = python_name(head)
     if name == "norm":
-        return name, parsing.norm_names([values])
+        return name, norm_names([values])
     if name == "counts":
-        return name, [parsing.numbers("--over counts", mix, int, "+") for mix in values.split(",")]
-    known = {"n": Parameter(), **declared(Model), **parsing.mechanism_parameters()}
+        return name, [numbers("--over counts", mix, int, "+") for mix in values.split(",")]
+    known = {"n": Parameter(), **declared(Model), **mechanism_parameters()}
     # A mechanism's name stands for its first parameter.
     name = next((x for x in known if name in (x, x.partition(".")[0])), name)
     if name not in known:
@@ -118,12 +130,12 @@ def _axis(text: str) -> tuple[str, list]:
             f"--over takes NAME=VALUES for norm, counts, {', '.join(known)}; got {text!r}"
         )
     if values.count(":") != 2:
-        return name, [parsing.value_of(f"--over {name}", known[name], x) for x in values.split(",")]
-    return name, parsing.evenly_spaced(f"--over {name}", values)
+        return name, [value_of(f"--over {name}", known[name], x) for x in values.split(",")]
+    return name, evenly_spaced(f"--over {name}", values)
 
 
 def _show_means(dataset: "xarray.Dataset", axes: list[str], counted: list[str]) -> None:
-    from ..plot._sweeps import pooled
+    from ..plot._parameters import pooled
 
     settled = dataset["settled"].sum("replicate").to_dataframe(dim_order=axes).reset_index()
     table = settled.drop(columns="settled")

@@ -19,7 +19,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from .loops import repeat
+from .backend import repeat
 from .native import in_one_kernel
 from .programs import Atom, Operand, evaluate, is_call_of, shape_of, variables
 

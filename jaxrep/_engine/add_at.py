@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.bits import put, take, unsigned
-from .._device.loops import repeat
+from .._device.backend import repeat
 
 #: From the totals, the places, and an amount for each place or one for all.
 AddAt: TypeAlias = Callable[[Array, Array, Array], Array]

@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._base.bits import count_bits, everyone, nth_bit, pack, put, spread, take, words_for
 from .._base.counter import Count64
+from .._device.backend import repeat
 from .._device.lanes import member_by_member
-from .._device.loops import repeat
 from .._model.model import Model, chance_of, pairs_with_itself
-from .._norms.norm import Norm
+from .._norms import Norm
 from .._random.coins import coin_words
 from .._random.stream import (
     JSF32,
@@ -29,22 +29,23 @@ from .._random.stream import (
     shuffled,
     skipping,
 )
-from .._step.mechanism import Mechanism, name_of
-from .._step.needs import (
+from .._step.mechanism import (
     Actions,
     Coin,
     Coins,
     Encounter,
     Individuals,
+    Mechanism,
     Need,
     Needs,
     Recipients,
     Shuffle,
     Verdicts,
+    name_of,
 )
 from .._step.row import Row, RowLike, as_row, mark_in_bounds, row_of
 from .._step.views import Drawn, Meetings
-from .hook_checks import call_hook, checked_pairs
+from .hooks import call_hook, checked_pairs
 from .layout import acts_judged
 from .setting import (
     BitTable,

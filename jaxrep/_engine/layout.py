@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._base.bits import words_for
 from .._model.model import Model, class_shape
-from .._step.needs import Actions, Recipients, Verdicts
+from .._step.mechanism import Actions, Recipients, Verdicts
 from .._step.validation import overrides
 
 # How a run is cut into chunks. That changes its speed and memory, and never its result.

@@ -27,7 +27,7 @@ from .._step.row import (
 )
 from .._step.views import Change, Record, Scene, Step
 from .draws import ActDraws, Draws, deliver
-from .hook_checks import call_hook, checked_counts, checked_numbers, checked_record, checked_row
+from .hooks import call_hook, checked_counts, checked_numbers, checked_record, checked_row
 from .setting import Image, Setting, entry_for, plan_table, slipped
 
 

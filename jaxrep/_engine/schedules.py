@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32, PyTree, UInt32
 
 from .._base.bits import put, take, unsigned, words_for
+from .._device.backend import any_in_batch, longest, named, repeat
 from .._device.lanes import decided_by
-from .._device.loops import any_in_batch, longest, named, repeat
 from .._device.programs import arguments_read
 from .._model.game import transfers_of
 from .._model.model import judges_recipient

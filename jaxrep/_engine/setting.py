@@ -22,14 +22,13 @@ from .._model.model import (
     groups_of,
     mechanisms_of,
 )
-from .._norms.norm import Norm, as_chances, batch_shape, full_tables
-from .._step.mechanism import Mechanism, name_of
-from .._step.needs import Actions, Verdicts
+from .._norms import Norm, as_chances, batch_shape, full_tables
+from .._step.mechanism import Actions, Mechanism, Verdicts, name_of
 from .._step.row import Row, row_of
 from .._step.validation import overrides
 from .._step.views import Population
 from .add_at import AddAt, by_loop, by_masks, by_scatter
-from .hook_checks import call_hook, checked_numbers
+from .hooks import call_hook, checked_numbers
 from .layout import Execution, Layout, gains_from_threads
 
 # A norm's tables as bits, and looking each observer's entry up in them.

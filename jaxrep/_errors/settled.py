@@ -14,8 +14,8 @@ from .._base.printing import Printable, Verbatim, with_error
 from .._base.types import ArrayLike, Numbers
 from .._device.programs import is_traced
 from .._model.model import Model, all_needs, chance_of, event_count
-from .._norms.norm import Norm
-from .._step.needs import Actions, Coin, Coins, Encounter, Verdicts
+from .._norms import Norm
+from .._step.mechanism import Actions, Coin, Coins, Encounter, Verdicts
 from .standard_errors import estimate, estimates, ratio_deviations
 from .totals import OVERALL, Blocks, Classes, Ratio, counted_in, payoff, values_of
 

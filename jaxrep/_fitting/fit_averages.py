@@ -24,11 +24,19 @@ from .._slopes.sample import SampleSpec, replicate_key
 from .._step.mechanism import name_of
 from .._theory.chances import cooperation
 from .._theory.equilibrium import equilibrium
-from .._theory.mean_field.mean_field import MeanField, mean_field
+from .._theory.mean_field import MeanField, mean_field
 from .._theory.solvers import Solver, most_exact_solver, prepare
-from .estimates import ANY_MODEL, Fit, warn_of_fit
-from .least_squares import Problem, Solution, solve
-from .simulated import Prediction, Simulated, chosen, simulated, spec_of
+from .least_squares import (
+    Prediction,
+    Problem,
+    Simulated,
+    Solution,
+    chosen,
+    simulated,
+    solve,
+    spec_of,
+)
+from .results import ANY_MODEL, Fit, warn_of_fit
 
 Theory: TypeAlias = Solver | Callable[[Model], MeanField]
 _LEAST_P_VALUE = 0.01

@@ -17,7 +17,7 @@ from .._model.distribution import Distribution, distribution_is_valid
 from .._model.model import Model, check_model, in_shorthand, model_is_valid
 from .._model.scope import plain
 from .._model.tunable import Vector, checked_names, keyword, tunable, with_values
-from .._norms.norm import TABLES
+from .._norms import TABLES
 from .._simulation.launch import compilable
 from .._slopes.sample import SampleSpec
 from .._theory.equilibrium import equilibrium
@@ -30,8 +30,17 @@ from .._theory.solvers import (
     most_exact_solver,
     prepare,
 )
-from .estimates import ANY_MODEL, Fit, warn_of_fit
-from .least_squares import LEAST, Problem, Solution, second_start, solve
+from .least_squares import (
+    LEAST,
+    Prediction,
+    Problem,
+    Simulated,
+    Solution,
+    second_start,
+    simulated,
+    solve,
+    spec_of,
+)
 from .likelihood import (
     DataBlocks,
     check_histogram,
@@ -45,7 +54,7 @@ from .likelihood import (
     score,
 )
 from .minimise import FisherScoring, Minimum, Objective, minimise
-from .simulated import Prediction, Simulated, simulated, spec_of
+from .results import ANY_MODEL, Fit, warn_of_fit
 
 # Fitting a histogram with one that is simulated.
 

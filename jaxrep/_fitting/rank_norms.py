@@ -11,11 +11,10 @@ from .._base.types import Numbers
 from .._device.backend import standard_promotion
 from .._model.distribution import Distribution
 from .._model.model import Model
-from .._norms.names import SECOND_ORDER_NORMS, told_apart
-from .._norms.norm import NormsLike, as_norms
+from .._norms import SECOND_ORDER_NORMS, NormsLike, as_norms, told_apart
 from .._theory.solvers import Solver
-from .estimates import warn_unless_settled
 from .fit_model import ModelFit, fit_quietly
+from .least_squares import Simulated
 from .likelihood import (
     DataBlocks,
     check_histogram,
@@ -25,7 +24,7 @@ from .likelihood import (
     or_assumed,
     sampling_distance,
 )
-from .simulated import Simulated
+from .results import warn_unless_settled
 
 if TYPE_CHECKING:
     import pandas as pd

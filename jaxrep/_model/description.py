@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from .. import mechanisms
 from .._base.types import ArrayLike
-from .._norms.norm import Norm, full_tables, tables_of
+from .._norms import Norm, full_tables, tables_of
 from .._step.mechanism import Mechanism, label, name_of
 from .._step.parameters import Parameter, Value, is_tree
 from .model import Model, in_shorthand, parameters_in

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from .._base.checks import as_array, warn
 from .._base.types import PathLike, SupportsArray
 from .._device.programs import is_traced
-from .labels import as_frame, cells_of_frame, merely_count, places_in
+from .matrices import as_frame, cells_of_frame, merely_count, places_in
 
 if TYPE_CHECKING:
     import networkx

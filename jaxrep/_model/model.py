@@ -15,9 +15,17 @@ from .._base.host import array_library, real_type
 from .._base.printing import Verbatim, as_call
 from .._base.types import ArrayLike, BoolLike, IntLike, Numbers, RealLike
 from .._device.programs import is_traced
-from .._norms.norm import Norm, NormLike, NormsLike, as_norm, batch_shape, norm_is_valid
-from .._step.mechanism import Mechanism, label, name_of, parameters_of, with_fields
-from .._step.needs import Coin, Coins, Need
+from .._norms import Norm, NormLike, NormsLike, as_norm, batch_shape, norm_is_valid
+from .._step.mechanism import (
+    Coin,
+    Coins,
+    Mechanism,
+    Need,
+    label,
+    name_of,
+    parameters_of,
+    with_fields,
+)
 from .._step.parameters import Parameter, Value, choice, declared, flag, parameter
 from .._step.validation import as_mechanisms, check_mechanisms, needs_of, order_matters, overrides
 from ..mechanisms import Observation, PerceptionError

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._base.checks import NotDescribed
 from .._device.programs import is_traced
-from .._norms.norm import Norm, simplest
+from .._norms import Norm, simplest
 from .._step.mechanism import Mechanism
 from ..mechanisms import (
     Empathy,

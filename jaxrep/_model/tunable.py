@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._norms.norm import Norm, tables_of
+from .._norms import Norm, tables_of
 from .._step.parameters import Parameter, declared, is_tree
 from .model import SHORTHANDS, Declared, Model, is_optional, parameters_in
 

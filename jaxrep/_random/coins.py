@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from .._base.bits import put, spread, unsigned
-from .._device.loops import any_in_batch, longest, named, repeat
+from .._device.backend import any_in_batch, longest, named, repeat
 from .stream import JSF32, Stream, binary_digits
 
 _DIGITS = 8

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.checks import as_size
 from .._base.types import IntLike, PathLike
-from .._model.image import column_order, good_opinions
+from .._model.matrices import column_order, good_opinions
 from .cells import (
     Sheet,
     is_datum,

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from .._device.backend import runs_on_cpu
+from .._device.processes import from_each, shared_from
 from .._storage.store import Arrays, Store
-from .hosts import from_each, shared_from
 from .validate_store import StoreValidation
 from .work import ItemGroup, Work
 from .workers import in_parallel, worker_count

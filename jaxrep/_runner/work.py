@@ -8,10 +8,7 @@ import numpy as np
 
 from .._device.backend import runs_on_cpu
 from .._storage.store import Arrays, Digests, Store
-from .digests import Code
 from .workers import raise_if_abandoned
-
-# Joining results that differ in length.
 
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -46,6 +43,14 @@ def in_batch(play: Callable[[np.ndarray], Arrays], items: np.ndarray, width: int
 
 def stacked(rows: Sequence[Arrays]) -> Arrays:
     return {name: joined([np.asarray(row[name])[None] for row in rows]) for name in rows[0]}
+
+
+class Code(NamedTuple):
+    """Code of the user's that results depend on."""
+
+    name: str
+    # Empty if it could not be hashed. Stored results must then be played again at every call.
+    digest: str
 
 
 class ItemGroup(NamedTuple):

@@ -7,8 +7,8 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future
-from typing import TypeVar
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
 
 import jax
 
@@ -97,3 +97,33 @@ def in_parallel(
         deadline = time.monotonic() + _GRACE_SECONDS
         for thread in threads:
             thread.join(max(deadline - time.monotonic(), 0))
+
+
+# Using the other cores while a command compiles. XLA releases Python's lock as it does so.
+
+_Arguments = ParamSpec("_Arguments")
+
+
+class Background:
+    """Jobs must be short, because an interrupt or a failure waits for those that have begun."""
+
+    def __init__(self) -> None:
+        self._lanes = [ThreadPoolExecutor(1) for _ in range(max(usable_cores() - 1, 1))]
+        self._numbers: dict[object, int] = {}
+
+    def start(
+        self,
+        function: Callable[_Arguments, _Result],
+        *args: _Arguments.args,
+        **kwargs: _Arguments.kwargs,
+    ) -> Future[_Result]:
+        """Calls of one function take turns, so that they share a program and its memory."""
+        number = self._numbers.setdefault(function, len(self._numbers))
+        return self._lanes[number % len(self._lanes)].submit(function, *args, **kwargs)
+
+    def __enter__(self) -> "Background":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        for lane in self._lanes:
+            lane.shutdown(cancel_futures=failure is not None)

@@ -24,12 +24,12 @@ from .._device.native import cpu_options
 from .._device.programs import is_under_transformation
 from .._device.resources import must_fit
 from .._device.sharding import shardable
-from .._engine.hook_digests import Kinds, with_digests
+from .._engine.hooks import Kinds, with_digests
 from .._engine.layout import Execution, Lanes, Schedule, gains_from_threads, takes_lanes, tile_width
 from .._model.description import is_built_in
 from .._model.graph import Graph
 from .._model.model import Model
-from .._norms.norm import anonymous
+from .._norms import anonymous
 from .arguments import forbid_derivatives, runs_at_once
 
 # What `vmap` does with a simulation: it gathers all the members, and plays them in tiles.

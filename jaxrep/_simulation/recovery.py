@@ -15,7 +15,7 @@ from .._base.counter import Count64
 from .._base.host import array_library, on_host
 from .._base.printing import Printable, Verbatim, with_error
 from .._base.types import IntLike, KeyLike, Numbers
-from .._device.loops import repeat
+from .._device.backend import repeat
 from .._device.programs import is_traced
 from .._engine.layout import Execution
 from .._engine.setting import Image, Setting

@@ -29,12 +29,10 @@ from .._errors.totals import Blocks, Classes
 from .._model.distribution import Distribution, named_start
 from .._model.model import Model, model_is_valid
 from .._model.scope import plain, require_count_chain
-from .._random.binomials import binomials
-from .._random.stream import Stream, flips, generator_key, integers, key_words
-from .arguments import as_times, forbid_derivatives
+from .._random.stream import Stream, binomials, flips, generator_key, integers, key_words
+from .arguments import RunSpec, as_times, forbid_derivatives
 from .launch import compilable
-from .start import RunSpec
-from .tally import empty_blocks
+from .run import empty_blocks
 
 # Counts must be whole numbers in float32.
 MAX_N = 2**24

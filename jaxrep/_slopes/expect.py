@@ -1,7 +1,8 @@
-"""A simulation's averages, as a function that JAX can differentiate."""
+"""`expect` and `sensitivity`: simulated averages with slopes, for JAX or with their errors."""
 
 import functools
-from typing import TypeAlias, cast
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -10,20 +11,22 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.checks import nan_unless, refusing_derivatives
+from .._base.checks import nan_unless, refusing_derivatives, warn
 from .._base.host import array_library, for_each, summary
+from .._base.printing import Printable, has_values, with_error
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
-from .._device.backend import standard_promotion
-from .._errors.settled import Errors, warn_of_doubts
-from .._errors.totals import BY_ROLE, payoff
+from .._device.backend import portable_jit, standard_promotion
+from .._device.programs import is_traced
+from .._errors.settled import UNSEEN_EVENTS, Errors, warn_of_doubts
+from .._errors.totals import BY_GROUP, BY_ROLE, OVERALL, payoff
 from .._model.distribution import Distribution
 from .._model.game import check_game
 from .._model.model import Model
-from .._model.tunable import checked_names, tunable
-from .._norms.norm import constant_rows
+from .._model.tunable import Vector, checked_names, keyword, tunable
+from .._norms import constant_rows
+from .._simulation.arguments import StartLike, forbid_derivatives
 from .._simulation.launch import compilable
 from .._simulation.run import Averages
-from .._simulation.start import StartLike
 from .sample import Sample, SampleSpec, StepLike, allowing_for_start, errors_of, sample
 from .stencil import play_stencil
 
@@ -173,3 +176,195 @@ def _with_slopes(
         return (around.combined(around.weights, centre, moved) * direction).sum(axis=-1)
 
     return around.centre, jax.tree.map(change, around.centre, around.moved)
+
+
+# Slopes of a simulation's averages, with their errors.
+
+#: By parameter, and then by average. An array has the average's axes, and then the parameter's.
+ByParameter: TypeAlias = dict[str, dict[str, Array]]
+# A slope is bent where its bias is this share of it, and this many of the bias's own errors.
+_MOST_BIAS, _BIAS_ERRORS = 0.1, 3.0
+# A cubic then describes the average no better. Across a jump, it finds a quarter of the bias.
+_BENT_FACTOR = 3.0
+
+
+class SlopeRow(NamedTuple):
+    """One row of a sensitivity's table."""
+
+    parameter: str
+    average: str
+    slope: float
+    stderr: float
+    step: float
+    resolved: bool
+    bent: bool
+
+
+class Sensitivity(Printable):
+    """The result of `sensitivity`. It prints as a table.
+
+    The first four attributes go by a parameter's name, and then by that of an average:
+    those in `Run.stderr`, `histogram`, and each group's `help_given` and `help_received`, with
+    `transfers_paid` and `transfers_received` if there are any. An array has the average's axes and
+    then the parameter's, as in `jacfwd`.
+
+    Attributes:
+        slope: The derivative, which is the one that `jax.grad` finds through `expect`.
+        stderr: Its standard error, which covers the bias of the step as well as chance.
+        resolved: False where the slope is lost in noise: it is within two errors of 0.
+        bent: True where the average bends so much within the step that another one is needed.
+        step: For each parameter, how far it was moved.
+        settled: False if the model's own run has not settled, or most of those for a parameter.
+        value: The averages themselves.
+    """
+
+    slope: ByParameter
+    stderr: ByParameter
+    resolved: ByParameter
+    bent: ByParameter
+    step: dict[str, Array]
+    settled: Bool[Array, "*batch"]
+    value: Expectation
+
+    def rows(self) -> list[SlopeRow]:
+        """For one concrete result, a row for each parameter's entry and each printed average."""
+        if not has_values(self) or self.settled.ndim:
+            raise ValueError("rows needs one concrete result, with no batch axes")
+        return list(_rows(jax.device_get(self)))
+
+    def __repr__(self) -> str:
+        return str(self) if self._is_readable() and not self.settled.ndim else super().__repr__()
+
+    def _lines(self) -> list[str]:
+        if self.settled.ndim:
+            return []
+        table = [("parameter", "average", "slope", "step", "")]
+        for row in self.rows():
+            note = "bent by its step" if row.bent else "" if row.resolved else "lost in noise"
+            slope = with_error(row.slope, row.stderr)
+            table.append((row.parameter, row.average, slope, f"{row.step:.3g}", note))
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        if not self.settled:
+            lines.append("The runs have not settled, so these errors cannot be trusted.")
+        return lines
+
+
+def _rows(found: Sensitivity) -> Iterator[SlopeRow]:
+    def label(name: str, index: tuple[int, ...]) -> str:
+        return f"{name}{list(index)}" if index else name
+
+    is_mixed = found.value._sample.values["group_goodness"].size > 1
+    tagged = tuple(name for name in found.value._sample.values if name.startswith("tag_"))
+    averages = (*OVERALL, *found.value._counted, *BY_GROUP * is_mixed, *tagged)
+    for parameter, steps in found.step.items():
+        for entry in np.ndindex(steps.shape):
+            for name in averages:
+                for place in np.ndindex(found.value._sample.values[name].shape):
+                    slope, stderr, resolved, bent = (
+                        table[parameter][name][place + entry].item()
+                        for table in (found.slope, found.stderr, found.resolved, found.bent)
+                    )
+                    if not np.isnan(slope) or not place:
+                        names = label(parameter, entry), label(name, place)
+                        yield SlopeRow(*names, slope, stderr, steps[entry].item(), resolved, bent)
+
+
+def sensitivity(
+    model: Model,
+    key: KeyLike,
+    parameters: str | Iterable[str],
+    *,
+    time: IntLike,
+    burn_in: IntLike | None = None,
+    start: StartLike = "good",
+    replicates: IntLike = 1,
+    step: StepLike = None,
+) -> Sensitivity:
+    """How each average of any model moves with some of its parameters, with errors.
+
+    Args:
+        model: Any model that `simulate` takes.
+        key: A JAX key.
+        parameters: Real parameters, by the names that `Model.replace` takes, such as `"e2"` and
+            `"gossip.rate"`; and the tables `"assess"`, `"act"` and `"recipient"`, if they hold
+            floats.
+        time: As for `expect`, like the rest.
+        burn_in: The first units, which the averages leave out.
+        start: Where every run begins.
+        replicates: How many independent runs to average.
+        step: How far to move a parameter: one number, or some by name.
+    """
+    spec = SampleSpec.of(model, key, time, burn_in, start, replicates, step)
+    names = checked_names("parameters", parameters, model)
+    for name in names:
+        if not eqx.is_inexact_array(tunable(model)[keyword(name)].value):
+            raise ValueError(
+                f"{name} is a Boolean table, which has no slope; give the norm floats, as in "
+                "Norm([[1.0, 0.0], [1.0, 1.0]])"
+            )
+    if others := {keyword(name) for name in spec.steps} - {"", *map(keyword, names)}:
+        raise ValueError(f"step names {min(others)}, which is not among the parameters")
+    result = _sensitivity(compilable(model), names, spec)
+    if not is_traced(result):
+        _report(result)
+    return result
+
+
+def _report(result: Sensitivity) -> None:
+    rows = result.rows()
+    if result.value.valid and (lost := [x.parameter for x in rows if np.isnan(x.slope)]):
+        raise ValueError(
+            f"{lost[0]} cannot be moved by its step to either side, because the model is then out "
+            "of range or names somebody who does not exist; pass a shorter step"
+        )
+    # Errors are the point here, so runs without a burn-in must have settled too.
+    warn_of_doubts(result.value.valid, result.settled, also=", or replicates")
+    if bent := [row for row in rows if row.bent]:
+        warn(
+            f"the slope of {bent[0].average} in {bent[0].parameter} is bent by its step of "
+            f"{bent[0].step:.3g}, so its error is wide and uncertain; pass a shorter step, or a "
+            "longer one if the parameter acts in jumps"
+        )
+
+
+@portable_jit
+def _sensitivity(model: Model, names: tuple[str, ...], spec: SampleSpec) -> Sensitivity:
+    around = play_stencil(forbid_derivatives(model), names, spec, histograms=True, bias=True)
+    centre, moved = around.centre, around.moved
+    slopes, biases = (
+        around.combined(weights, centre.values, moved.values)
+        for weights in (around.weights, around.bias_weights)
+    )
+    both = jnp.stack([around.weights, around.bias_weights])
+    shifts = jax.vmap(around.combined, (0, None, None), 1)(
+        both, centre.deviations, moved.deviations
+    )
+    errors = errors_of(shifts, centre.units, spec.replicates)
+
+    settled = centre.errors.settled & (moved.errors.settled.sum(axis=1) >= 2).all()
+    largest_weight = jnp.abs(around.weights).max(axis=1)
+    found = {}
+    for name, slope in slopes.items():
+        (chance, blur), cases = errors[name], jnp.asarray(centre.cases[name])[..., None]
+        size = jnp.abs(biases[name])
+        bent = (size > _MOST_BIAS * jnp.abs(slope)) & (size > _BIAS_ERRORS * blur)
+        # Only what chance cannot explain counts, or errors would be too wide where it is small.
+        bias = jnp.sqrt(jnp.maximum(size**2 - (_BIAS_ERRORS * blur) ** 2, 0))
+        bias *= jnp.where(bent, _BENT_FACTOR, 1)
+        # Runs that came out alike do not show that a longer pair would.
+        unseen = UNSEEN_EVENTS / cases.clip(1) * jnp.where(around.only_pays, 0, largest_weight)
+        stderr = jnp.sqrt(chance**2 + bias**2 + unseen**2)
+        stderr = jnp.where((cases > 0) & ((centre.units > 0).sum() > 1), stderr, jnp.nan)
+        stderr = allowing_for_start(stderr, centre.has_any_bias)
+        slope = jnp.where(cases > 0, slope, jnp.nan)
+        found[name] = slope, stderr, jnp.abs(slope) > 2 * stderr, bent
+
+    vector = Vector.of(names, model)
+
+    def by_parameter(field: int) -> ByParameter:
+        return {x: {k: vector.by_name(each[field])[x] for k, each in found.items()} for x in names}
+
+    slope, stderr, resolved, bent = map(by_parameter, range(4))
+    value = Expectation(centre, spec.replicates)
+    return Sensitivity(slope, stderr, resolved, bent, vector.by_name(around.steps), settled, value)

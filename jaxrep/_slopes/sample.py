@@ -16,7 +16,7 @@ from .._base.checks import as_size
 from .._base.counter import Count64
 from .._base.host import array_library, for_each, summary
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
-from .._device.loops import repeat
+from .._device.backend import repeat
 from .._device.programs import is_traced
 from .._engine.layout import Execution
 from .._engine.setting import Setting
@@ -26,10 +26,9 @@ from .._errors.totals import Blocks, Classes, values_of
 from .._model.game import as_amount, transfers_of
 from .._model.model import Model, check_model
 from .._random.stream import Stream, generator_key
-from .._simulation.arguments import check_size, working_bytes
+from .._simulation.arguments import RunSpec, StartLike, check_size, working_bytes
 from .._simulation.launch import launch
 from .._simulation.simulate import play_run
-from .._simulation.start import RunSpec, StartLike
 
 # Playing a model once or many times over, and keeping only the totals.
 

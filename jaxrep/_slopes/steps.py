@@ -12,7 +12,7 @@ from .._errors.settled import Noise
 from .._errors.totals import BY_ROLE, OVERALL
 from .._model.game import transfers_of
 from .._model.model import Model, all_needs, chance_of, event_count, mechanisms_of, model_is_valid
-from .._step.needs import Actions, Coin, Coins, Verdicts
+from .._step.mechanism import Actions, Coin, Coins, Verdicts
 from .._step.validation import overrides
 from .sample import Sample, as_independent
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._base.checks import as_array, as_float, as_size, check_range, refusing_derivatives, whole_or
 from .._device.programs import is_traced
-from .._norms.norm import Norm, anonymous, as_chances, as_norm, batch_shape, norm_is_valid
+from .._norms import Norm, anonymous, as_chances, as_norm, batch_shape, norm_is_valid
 
 _Value = TypeVar("_Value")
 #: A checked value: an array if it is traced, and otherwise plain Python.

@@ -14,20 +14,25 @@ from jaxtyping import Array
 
 from .._base.checks import as_array, as_size
 from .._device.programs import is_traced
-from .._norms.norm import Norm
-from .mechanism import Context, Mechanism, label, name_of, names_of, parameters_of
-from .needs import (
+from .._norms import Norm
+from .mechanism import (
     RATES,
     Actions,
     Coin,
     Coins,
+    Context,
     Encounter,
     Individuals,
+    Mechanism,
     Need,
     Needs,
     Recipients,
     Shuffle,
     Verdicts,
+    label,
+    name_of,
+    names_of,
+    parameters_of,
 )
 from .parameters import Parameter
 

@@ -14,8 +14,7 @@ from .._base.checks import warn
 from .._base.types import KeyLike
 from .._model.description import Json
 from .._model.model import Argument
-from .._storage.store import Piece, Store
-from .store import Arrays
+from .store import Arrays, Piece, Store
 
 Axes: TypeAlias = dict[str, list[Argument]]
 AxisLabels: TypeAlias = list[str] | list[int] | list[float] | list[bool]

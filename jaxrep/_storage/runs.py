@@ -21,10 +21,9 @@ from .._model.description import Json, built_in_mechanisms, is_built_in, is_plai
 from .._model.distribution import Distribution
 from .._model.graph import Graph
 from .._model.model import Model, class_shape, group_count
-from .._norms.norm import TABLES, Norm, as_norm, batch_shape, given_name, tables_of
-from .._simulation.run import Run, Series, State
-from .._simulation.start import keepers_names
-from .._simulation.tally import Tally, empty_blocks
+from .._norms import TABLES, Norm, as_norm, batch_shape, given_name, tables_of
+from .._simulation.arguments import keepers_names
+from .._simulation.run import Run, Series, State, Tally, empty_blocks
 from .._step.mechanism import (
     Mechanism,
     Unknown,
@@ -35,9 +34,8 @@ from .._step.mechanism import (
     with_fields,
 )
 from .._step.parameters import declared, is_tree
-from .atomic import write_atomically
+from .files import check_format, decode, encode, write_atomically
 from .migrations import updated_run
-from .netcdf import check_format, decode, encode
 
 # A model as arrays and one JSON text. Reading them back never imports or runs what they name.
 

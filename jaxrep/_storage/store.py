@@ -18,8 +18,7 @@ import numpy as np
 
 from .._base.types import PathLike
 from .._model.description import Json
-from .atomic import TEMPORARY_SUFFIX, write_atomically, write_once
-from .netcdf import check_format, decode, encode
+from .files import TEMPORARY_SUFFIX, check_format, decode, encode, write_atomically, write_once
 
 if TYPE_CHECKING:
     import xarray

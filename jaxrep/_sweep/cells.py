@@ -17,7 +17,7 @@ from .._base.checks import as_size
 from .._base.types import ArrayLike
 from .._model.description import decimal, describe
 from .._model.model import SHORTHANDS, Argument, Model, group_count
-from .._norms.norm import Norm, NormLike, as_norm, batch_shape, given_name
+from .._norms import Norm, NormLike, as_norm, batch_shape, given_name
 from .._simulation.launch import compilable
 from .._step.mechanism import label, parameters_of
 from .._step.parameters import Parameter, Undeclared, declared, is_tree

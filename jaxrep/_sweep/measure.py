@@ -18,10 +18,10 @@ from .._errors.settled import warn_of_doubts
 from .._errors.totals import BY_GROUP
 from .._model.model import Model
 from .._runner.work import in_batch, stacked
+from .._simulation.arguments import RunSpec
 from .._simulation.launch import Varying, in_tiles, outermost
 from .._simulation.run import Run
 from .._simulation.simulate import RunArrays, play_run
-from .._simulation.start import RunSpec
 from .._storage.store import Arrays
 from .cells import Cells
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._model.description import Json, describe
 from .._model.model import Model, group_count
-from .._norms.norm import TABLES, Norm, batch_shape, given_name
-from .._runner.digests import releases
+from .._norms import TABLES, Norm, batch_shape, given_name
+from .._runner.validate_store import releases
 from .._runner.work import joined
 from .._storage.migrations import AxisLabels
 from .._storage.store import Arrays

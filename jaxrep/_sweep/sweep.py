@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.checks import as_size
 from .._base.types import IntLike, KeyLike, PathLike, RealLike
+from .._device.processes import failing_together, shared_from
 from .._device.programs import is_traced
 from .._device.resources import check_fits, host_memory
 from .._errors.settled import warn_of_doubts
@@ -19,12 +20,10 @@ from .._model.description import digest
 from .._model.game import as_amount
 from .._model.model import Argument, Model, check_model, class_shape
 from .._random.stream import key_words
-from .._runner.hosts import failing_together, shared_from
 from .._runner.runner import run, write_to
 from .._runner.workers import default_memory
-from .._simulation.arguments import as_times
+from .._simulation.arguments import RunSpec, StartLike, as_start, as_times
 from .._simulation.run import State
-from .._simulation.start import RunSpec, StartLike, as_start
 from .._step.parameters import Parameter
 from .._storage.migrations import Axes, warn_if_collided
 from .._storage.store import Store

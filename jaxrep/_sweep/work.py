@@ -1,4 +1,4 @@
-"""A sweep as work for the runner, and how its cells are found in a store."""
+"""A sweep as work for the runner: its batches, and which of its cells a store holds."""
 
 import collections
 import hashlib
@@ -19,11 +19,10 @@ from .._engine.layout import Execution, evenly, takes_lanes
 from .._errors.totals import BY_GROUP
 from .._model.description import Json
 from .._model.model import Model
-from .._runner.digests import Code, hooks_code, record_code
-from .._runner.work import ItemGroup, StoredRows, Work
-from .._simulation.arguments import check_size, working_bytes
+from .._runner.validate_store import hooks_code, record_code
+from .._runner.work import Code, ItemGroup, StoredRows, Work
+from .._simulation.arguments import RunSpec, check_size, working_bytes
 from .._simulation.launch import Varying
-from .._simulation.start import RunSpec
 from .._storage.migrations import Axes, AxisLabels, have_collided, old_cells
 from .._storage.store import Arrays, Piece, Store
 from .cells import Cells, cell_keys, labels

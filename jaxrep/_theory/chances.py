@@ -8,11 +8,10 @@ from jaxtyping import Array, Float
 
 from .._base.checks import nan_unless
 from .._device.backend import portable_jit
-from .._model.distribution import Distribution, checked_distribution
-from .._model.mixture import Mixture
+from .._model.distribution import Distribution, Mixture, checked_distribution
 from .._model.model import Model, model_is_valid
 from .._model.scope import listed, plain, require_well_mixed
-from .._norms.norm import full_tables
+from .._norms import full_tables
 from ..mechanisms import Empathy
 from .linear import contract
 

@@ -11,7 +11,7 @@ from .._base.host import product
 from .._base.types import IntLike
 from .._device.backend import portable_jit
 from .._device.programs import is_traced
-from .._model.mixture import Mixture
+from .._model.distribution import Mixture
 from .._model.model import Model
 from .._model.scope import plain, require_second_order
 from .chances import action_chances, verdict_chances

@@ -13,7 +13,7 @@ from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
 from .._model.distribution import Distribution
 from .._model.model import Model, model_is_valid
-from .accuracy import Accuracy, accuracy
+from .fluctuations import Accuracy, accuracy
 from .linear import (
     Factors,
     back_substitute,

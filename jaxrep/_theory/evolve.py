@@ -16,14 +16,13 @@ from jaxtyping import Array, Float
 from .._base.checks import NotDescribed, as_float, check_range
 from .._base.host import product
 from .._base.types import ArrayLike
-from .._device.backend import portable_jit, standard_promotion
-from .._device.loops import any_in_batch
+from .._device.backend import any_in_batch, portable_jit, standard_promotion
 from .._device.programs import is_traced
 from .._model.distribution import Distribution, distribution_is_valid, named_start
 from .._model.model import Model, model_is_valid
-from .accuracy import Accuracy, accuracy
 from .chances import bad_and_good
-from .gaussian import gaussians
+from .fluctuations import Accuracy, accuracy
+from .grids import gaussians
 from .runge_kutta import fixed_step
 from .second_order import Chain, laws_by_recursion
 from .solvers import DEFAULT_SOLVER, Dynamics, Exact, Solver, as_distribution, build, prepare

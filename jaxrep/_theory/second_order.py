@@ -15,7 +15,7 @@ from .._base.host import product
 from .._device.backend import standard_promotion
 from .._model.model import Model
 from .chances import action_chances, scenes, verdict_chances
-from .gaussian import gaussians
+from .grids import gaussians
 
 # The exact law of a donor's new number of admirers.
 

@@ -14,7 +14,7 @@ from .._device.resources import check_fits_device
 from .._model.distribution import Distribution
 from .._model.model import Model
 from .._model.scope import plain, remembers_donor, require_count_chain, require_well_mixed
-from .gaussian import SPLINE_VARIANCE
+from .grids import SPLINE_VARIANCE
 from .second_order import Chain, exact_chain, gaussian_chain
 from .third_order import PairDynamics, pair_dynamics
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._model.model import Model
 from .chances import action_chances, bad_and_good, scenes, verdict_chances
-from .gaussian import MAX_SPREAD, blur, spline
+from .grids import MAX_SPREAD, blur, spline
 from .linear import contract
 
 # Each pair has its own variance. It is split between the two nearest of this many, so that one

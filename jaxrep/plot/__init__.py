@@ -1,10 +1,8 @@
 """Figures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from ._evolution import abundances, invasion_table, shares, simplex, stable_region
-from ._fits import fit, loss, residuals
-from ._reputation import course, histogram, image, maps
-from ._slopes import sensitivity
-from ._sweeps import sweep_heatmap, sweep_lines
+from ._parameters import sensitivity, sweep_heatmap, sweep_lines
+from ._reputation import course, fit, histogram, image, loss, maps, residuals
 
 __all__ = [
     "abundances",

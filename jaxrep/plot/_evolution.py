@@ -16,8 +16,7 @@ import jaxrep
 from .. import SECOND_ORDER_NORMS, Fixation, Model, Norm, PhasePortrait, Trajectory
 from .._base.checks import as_size
 from .._base.types import ArrayLike, IntLike, RealLike
-from .._norms.names import told_apart
-from .._norms.norm import NormLike, NormsLike, as_norms
+from .._norms import NormLike, NormsLike, as_norms, told_apart
 from ._axes import labels_for, literal, or_new, share_bars
 
 # Who invades whom, and who prevails.

@@ -1,4 +1,4 @@
-"""Image matrices, distributions of goodness, and the maps that move it."""
+"""Image matrices, distributions of goodness and their fits, and the maps that move goodness."""
 
 from collections.abc import Collection, Mapping
 
@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from .. import Distribution, Mixture, Model, Run
+from .. import Distribution, Mixture, MixtureFit, Model, ModelFit, Run
 from .._base.types import ArrayLike
 from .._device.backend import standard_promotion
+from .._fitting.likelihood import in_blocks
 from .._model.distribution import checked_distribution
-from .._model.image import as_image
+from .._model.matrices import as_image
 from .._model.scope import plain, require_second_order
-from .._norms.names import told_apart
+from .._norms import told_apart
 from .._theory.chances import verdict_chances
 from ._axes import labels_for, literal, or_new, share_bars
 
@@ -172,4 +173,60 @@ def course(run: Run, *, ax: Axes | None = None) -> Axes:
         ax.axvspan(times[0] - 1, burn_in, color="0.88", zorder=0, label="burn-in")
     ax.set(xlabel="time", ylabel="share", xlim=(times[0] - 1, times[-1]))
     ax.legend(fontsize="small", title=None if run.settled else "not settled")
+    return ax
+
+
+# A fit beside its data.
+
+# The functions below have an argument of the same name.
+_draw_histogram = histogram
+
+
+def _checked(result: MixtureFit | ModelFit) -> MixtureFit | ModelFit:
+    if not isinstance(result, MixtureFit | ModelFit) or result.converged.ndim:
+        raise ValueError("result must be one result of fit_mixture or fit_model")
+    return result
+
+
+def _data_and_fit(
+    histogram: Distribution, result: MixtureFit | ModelFit
+) -> tuple[Distribution, Distribution]:
+    if isinstance(histogram, Distribution) and histogram.mass.ndim == 2:
+        histogram = Distribution(in_blocks(histogram).pooled)
+    data, result = one_distribution("histogram", histogram), _checked(result)
+    return data.binned(len(result.distribution.p) - 1), result.distribution
+
+
+def fit(
+    histogram: Distribution,
+    result: MixtureFit | ModelFit,
+    *,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """A histogram, with replicates pooled, under the result of `fit_mixture` or `fit_model`."""
+    data, fitted = _data_and_fit(histogram, result)
+    return _draw_histogram(data, {"fit": fitted}, label="data", log=log, ax=ax)
+
+
+def residuals(
+    histogram: Distribution, result: MixtureFit | ModelFit, *, ax: Axes | None = None
+) -> Axes:
+    """The density of the data minus that of the fit."""
+    data, fitted = _data_and_fit(histogram, result)
+    ax = or_new(ax)
+    ax.axhline(0, color="0.7", linewidth=1)
+    ax.plot(data.p, data.density - fitted.density, linewidth=1)
+    ax.set(xlabel="goodness", ylabel="data - fit", xlim=(0, 1))
+    return ax
+
+
+def loss(result: MixtureFit | ModelFit, *, ax: Axes | None = None) -> Axes:
+    """The divergence from the data at each step of the optimiser."""
+    losses = np.asarray(_checked(result).losses)
+    moving = np.flatnonzero(losses != losses[-1])
+    ax = or_new(ax)
+    ax.semilogy(losses[: moving.max(initial=0) + 2], ".-")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="step", ylabel="divergence")
     return ax

@@ -14,8 +14,8 @@ from stored import make_version_2, make_version_3
 
 import jaxrep
 from jaxrep import mechanisms as M
-from jaxrep._cli import main, options, parsing
-from jaxrep._evolution.fixation.work import FixationJob
+from jaxrep._cli import flags, main
+from jaxrep._evolution.fixation import FixationJob
 from jaxrep._simulation.simulate import simulate_quietly
 
 # The package has a function of the same name.
@@ -134,14 +134,14 @@ def test_invasion_without_a_neutral_mutant(command):
 def test_names_stay_with_their_option_and_in_order():
     line = "fit --norm=SS, SH --mutant ALLC allD --norm SJ data.csv --out SC"
     expected = "fit --norm=SS, --norm SH --mutant ALLC --mutant allD --norm SJ data.csv --out SC"
-    assert parsing.repeat_list_options(line.split()) == expected.split()
+    assert flags.repeat_list_options(line.split()) == expected.split()
 
 
 def test_n_is_read_from_a_graph(tmp_path):
     for text in ("0 1\n1 2\n2 3\n", "0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n"):
         (tmp_path / "graph").write_text(text)
         model = jaxrep.Model(
-            "SS", e1=0, e2=0, **options.PopulationFlags(graph=tmp_path / "graph").arguments()
+            "SS", e1=0, e2=0, **flags.PopulationFlags(graph=tmp_path / "graph").arguments()
         )
         assert model.n == 4 and len(model.graph.pairs) == 6
 
@@ -169,8 +169,8 @@ def test_fixation_shows_tiny_probabilities_and_resumes(command, monkeypatch):
 
 def test_mechanisms_are_read_from_their_declarations():
     line = "run --with Rounds gossip=1.5 --with=scores=-5,3 empathy=0.1+0.9 institution.quorum=0.25"
-    texts = [x.removeprefix("--with=") for x in parsing.repeat_list_options(line.split())[1:]]
-    found = parsing.mechanisms([text for text in texts if text != "--with"])
+    texts = [x.removeprefix("--with=") for x in flags.repeat_list_options(line.split())[1:]]
+    found = flags.named_mechanisms([text for text in texts if text != "--with"])
     expected = [
         M.Rounds(),
         M.Gossip(1.5),
@@ -184,15 +184,15 @@ def test_mechanisms_are_read_from_their_declarations():
 @pytest.mark.slow
 def test_tables_norms_and_tags_are_read_from_flags():
     texts = ["parochial=sh+L1", "punishment=1/1/0/0+0/0/0/1,0.5/1/0/0,0.3,0.7"]
-    parochial, punishment = parsing.mechanisms(texts)
+    parochial, punishment = flags.named_mechanisms(texts)
     assert parochial.outsiders.names == ["SH", "L1"] and punishment.when.dtype == bool
     assert punishment.when.tolist() == [[[1, 1], [0, 0]], [[0, 0], [0, 1]]]
     assert punishment.verdicts.tolist() == [[0.5, 1], [0, 0]]
-    assert options.PopulationFlags(tags="4,2").arguments()["tags"].tolist() == [0, 1, 0, 0, 1, 0]
+    assert flags.PopulationFlags(tags="4,2").arguments()["tags"].tolist() == [0, 1, 0, 0, 1, 0]
     with pytest.raises(ValueError, match="4 numbers joined by '/'"):
-        parsing.mechanisms(["punishment=1/1,1/1/0/0,1,1"])
+        flags.named_mechanisms(["punishment=1/1,1/1/0/0,1,1"])
     with pytest.raises(ValueError, match="--tags must sum to n = 5"):
-        options.PopulationFlags(n=5, tags="4,2").arguments()
+        flags.PopulationFlags(n=5, tags="4,2").arguments()
 
 
 @pytest.mark.slow

@@ -11,8 +11,8 @@ import pytest
 from jaxrep import Model, Norm, bytes_needed, simulate
 from jaxrep import mechanisms as M
 from jaxrep._engine.layout import Execution
+from jaxrep._simulation.arguments import RunSpec
 from jaxrep._simulation.simulate import play_run
-from jaxrep._simulation.start import RunSpec
 
 BASE = Model("L1", n=3000, e1=0.1, e2=0.1)
 RICH = {

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from jaxrep._base.counter import Count64
 from jaxrep._errors.totals import BLOCKS, Blocks
-from jaxrep._simulation.tally import _by_target_class
+from jaxrep._simulation.run import _by_target_class
 
 LAST_UNIT, CHUNK = 2**31 - 2, 5
 plus, merged = jax.jit(Blocks.plus), jax.jit(Blocks.merged)

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxrep import LEADING_EIGHT, Model, Norm
-from jaxrep._norms.names import short_name
-from jaxrep._norms.norm import anonymous, as_norms, given_name, simplest
+from jaxrep._norms import anonymous, as_norms, given_name, short_name, simplest
 
 GENEROUS = [[1.0, 0.2], [1.0, 1.0]]
 

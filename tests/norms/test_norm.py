@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxrep import LEADING_EIGHT, SECOND_ORDER_NORMS, Norm
-from jaxrep._norms.norm import as_norms, full_tables, norm_is_valid, recipient_table, simplest
+from jaxrep._norms import as_norms, full_tables, norm_is_valid, recipient_table, simplest
 
 KEEP = [[0, 1], [0, 1]]
 

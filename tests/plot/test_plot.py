@@ -9,7 +9,7 @@ from sweep_worker import small_sweep
 
 import jaxrep
 from jaxrep import Model, plot
-from jaxrep.plot._sweeps import pooled
+from jaxrep.plot._parameters import pooled
 
 MODEL = Model("SS", n=12, e1=0.1, e2=0.1)
 

@@ -15,11 +15,11 @@ from jaxrep._base.counter import Count64
 from jaxrep._device.lanes import vmap_last_axis
 from jaxrep._engine.draws import Packed
 from jaxrep._random import coins
-from jaxrep._random.binomials import binomials
 from jaxrep._random.coins import coin_words
 from jaxrep._random.stream import (
     JSF32,
     Stream,
+    binomials,
     flips,
     integers,
     several_integers,

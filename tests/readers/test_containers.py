@@ -17,7 +17,7 @@ from openpyxl.chart import BarChart, Reference
 from scipy import sparse
 
 from jaxrep import read_graph, read_histogram, read_image
-from jaxrep._readers import arrays
+from jaxrep._readers import source
 
 # It is not symmetric, so a transpose would show.
 MATRIX = np.array([[0, 1, 1, 0], [0, 0, 1, 0], [0, 0, 0, 1], [1, 0, 0, 0]], float)
@@ -82,7 +82,7 @@ def test_a_file_that_matlab_wrote_as_hdf5():
     path = Path(scipy.io.__file__).parent / "matlab/tests/data/testhdf5_7.4_GLNX86.mat"
     if not path.exists():
         pytest.skip("SciPy was installed without its test data")
-    (found,) = arrays.open_arrays(path, path.read_bytes()[:128]).values()
+    (found,) = source.open_arrays(path, path.read_bytes()[:128]).values()
     np.testing.assert_allclose(found, np.arange(9) * np.pi / 4)
     assert found.shape == (9,)
 
@@ -167,7 +167,7 @@ def test_sizes_are_checked_before_anything_is_unpacked(save, write, tmp_path, mo
     with pytest.raises(ValueError, match="256 MiB"):
         read_image(save("mat 7", A=sparse.eye(10**5)))
 
-    monkeypatch.setattr(arrays, "MAX_ARRAY_BYTES", 2**20)
+    monkeypatch.setattr(source, "MAX_ARRAY_BYTES", 2**20)
     packed = zlib.compress(bytes(2**21))
     start = save("mat 7").read_bytes()
     with pytest.raises(ValueError, match="1 MiB for unpacked"):

@@ -10,7 +10,7 @@ from stored import make_version_2, make_version_3
 from sweep_worker import contents, small_fixation, small_model, small_sweep
 
 from jaxrep import mechanisms as M
-from jaxrep._evolution.fixation.work import FixationJob
+from jaxrep._evolution.fixation import FixationJob
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not settled")
 STORED = Path(__file__).parents[1] / "stored"
@@ -66,9 +66,7 @@ def test_one_kind_of_store_is_not_taken_for_the_other(tmp_path, name, call, kind
 def test_a_store_serves_any_tile_width(tmp_path, monkeypatch, widths):
     results = []
     for width in widths:
-        monkeypatch.setattr(
-            "jaxrep._evolution.fixation.pair_rates.tile_width", lambda *_, x=width: x
-        )
+        monkeypatch.setattr("jaxrep._evolution.fixation_runs.tile_width", lambda *_, x=width: x)
         call = half.FIXATIONS["fixation-own"] | {"model": half.model()}
         results.append(half.fixation(tmp_path, **call))
         forbid_computing(monkeypatch)

@@ -16,7 +16,7 @@ from stored.make_half_finished import MAJORITY, MINORITY, Follow
 from sweep_worker import contents
 
 import jaxrep
-from jaxrep._evolution.fixation.work import FixationJob
+from jaxrep._evolution.fixation import FixationJob
 from jaxrep._runner import workers
 from jaxrep._storage.store import Store
 from jaxrep._sweep.work import Sweep
@@ -58,7 +58,7 @@ def played(monkeypatch):
 
 
 def set_width(monkeypatch, width):
-    monkeypatch.setattr("jaxrep._evolution.fixation.pair_rates.tile_width", lambda *_: width)
+    monkeypatch.setattr("jaxrep._evolution.fixation_runs.tile_width", lambda *_: width)
 
 
 def copied(name, folder, release="half-0.2"):

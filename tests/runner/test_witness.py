@@ -10,7 +10,7 @@ import pytest
 from stored import make_half_finished as half
 from sweep_worker import recording
 
-from jaxrep._runner.digests import record_code
+from jaxrep._runner.validate_store import record_code
 
 RECORD = """
 import dataclasses, enum, functools, threading, types

@@ -16,9 +16,9 @@ from jaxrep._cli.check import BATCHES
 from jaxrep._engine import layout
 from jaxrep._engine.layout import Execution
 from jaxrep._model.description import built_in_mechanisms
+from jaxrep._simulation.arguments import RunSpec
 from jaxrep._simulation.launch import compilable, in_tiles
 from jaxrep._simulation.simulate import RunArrays, play_run
-from jaxrep._simulation.start import RunSpec
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxrep._storage import atomic
-from jaxrep._storage.atomic import TEMPORARY_SUFFIX, write_atomically, write_once
+from jaxrep._storage import files
+from jaxrep._storage.files import TEMPORARY_SUFFIX, write_atomically, write_once
 
 fcntl = pytest.importorskip("fcntl", reason="these tests need POSIX links and permissions")
 
@@ -120,7 +120,7 @@ def interrupted(action, line, interruption):
 
     def trace(frame, event, _):
         nonlocal lines_run
-        if frame.f_code.co_filename != atomic.__file__:
+        if frame.f_code.co_filename != files.__file__:
             return None
         lines_run += event == "line"
         if event == "line" and lines_run == line:
@@ -178,7 +178,7 @@ for number in range(100):
 
 @pytest.mark.parametrize("links", [True, False])
 def test_racing_processes_all_find_the_same_whole_file(tmp_path, links):
-    command = [sys.executable, "-c", RACER, atomic.__file__, tmp_path, str(links)]
+    command = [sys.executable, "-c", RACER, files.__file__, tmp_path, str(links)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     racers = [subprocess.Popen([*command, letter], **pipes) for letter in "abcd"]
     for racer in racers:

@@ -18,8 +18,8 @@ from stored.make_version_2 import LABELS, Whim, models, readings, reverse
 from jaxrep import Mechanism, Model, Norm, balance, load_run, reciprocity, save_run, simulate
 from jaxrep import mechanisms as M
 from jaxrep._model.description import built_in_mechanisms
+from jaxrep._simulation.arguments import keepers_names
 from jaxrep._simulation.run import State
-from jaxrep._simulation.start import keepers_names
 from jaxrep._storage.runs import FORMAT_VERSION
 
 pytestmark = [

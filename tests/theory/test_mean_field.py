@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import jaxrep
 from jaxrep import Model, Norm, NotDescribed, mean_field
-from jaxrep._theory.mean_field.private import NODES
+from jaxrep._theory.mean_field_private import NODES
 from jaxrep.mechanisms import (
     Empathy,
     Gossip,

@@ -10,7 +10,7 @@ import pytest
 from oracles import finite_difference, stationary
 from scipy import special
 
-from jaxrep._evolution.fixation.abundance import abundance
+from jaxrep._evolution.abundance import abundance
 
 SIZE, PANEL = 14, 4
 SOLVERS = {

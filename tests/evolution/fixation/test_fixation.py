@@ -109,7 +109,7 @@ def test_refusals(changes, message):
 
 def test_the_size_guard_admits_all_third_order_norms_in_8_gb_and_not_in_6(monkeypatch):
     """A process that held them and their payoffs was measured at 6.3 GB."""
-    module = importlib.import_module("jaxrep._evolution.fixation.fixation")
+    module = importlib.import_module("jaxrep._evolution.fixation")
 
     def admitted(*_):
         raise InterruptedError
@@ -265,7 +265,7 @@ def test_the_accelerator_branch_gives_the_same(monkeypatch, quick_compile):
 def test_the_tile_width_changes_nothing(monkeypatch, quick_compile):
     """With room for two runs, both the pairs and the norms alone need a second, padded tile."""
     expected = play()
-    monkeypatch.setattr("jaxrep._evolution.fixation.pair_rates.tile_width", lambda *_: 2)
+    monkeypatch.setattr("jaxrep._evolution.fixation_runs.tile_width", lambda *_: 2)
     found = play()
     assert found._plan.width == 2 != expected._plan.width
     assert_same(found, expected)

@@ -17,10 +17,10 @@ from jaxrep import Model, Norm, imitate
 from jaxrep import mechanisms as M
 from jaxrep._base.bits import pack
 from jaxrep._engine.layout import Execution
-from jaxrep._evolution.imitation.imitate import FirstNorms, play_imitation
-from jaxrep._evolution.imitation.revision import ImitationCarry, Revision
+from jaxrep._evolution.imitate import FirstNorms, play_imitation
+from jaxrep._evolution.imitate_revision import ImitationCarry, Revision
 from jaxrep._model.game import as_game
-from jaxrep._simulation.start import RunSpec
+from jaxrep._simulation.arguments import RunSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
 KEY = jax.random.key(0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxrep import Model, Norm, NotDescribed, invasion, invasion_fitness, stable_range
-from jaxrep._evolution.invasion.stable_range import default_mutants
+from jaxrep._evolution.invasion import default_mutants
 from jaxrep.mechanisms import Empathy, Gossip, Independent, Institution, Rounds, Scores, Solitary
 
 PUBLIC = Model("L3", n=math.inf, e1=0.02, e2=0.02, one_sided_error=True, mechanisms=Institution())

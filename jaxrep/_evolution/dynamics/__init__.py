@@ -1,1 +1,0 @@
-"""How the shares of norms move through time."""

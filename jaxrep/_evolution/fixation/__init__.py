@@ -1,1 +1,0 @@
-"""Which norm a finite population spends its time on, if mutation is rare."""

@@ -1,1 +1,0 @@
-"""Norms and reputations that change together."""

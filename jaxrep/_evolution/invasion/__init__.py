@@ -1,1 +1,0 @@
-"""Whether a rare mutant spreads, from theory."""

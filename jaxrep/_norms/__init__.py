@@ -1,1 +1,0 @@
-"""Norms: their tables, their names, and the list of all of them."""

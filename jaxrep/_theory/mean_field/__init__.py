@@ -1,1 +1,0 @@
-"""The equilibrium of an infinite population, with a file for each way of observing."""
