@@ -13,16 +13,7 @@ from .._fitting.rank_norms import rank_and_fit
 from .._fitting.results import ANY_MODEL
 from .._model.tunable import checked_names, keyword, tunable
 from .._norms import TABLES
-from .flags import (
-    LengthFlags,
-    ModelFlags,
-    NetworkFlags,
-    Norms,
-    Opinions,
-    Replicates,
-    norm_names,
-    parameter_names,
-)
+from . import flags
 from .output import Figure, Output, new_figure, new_table, settings_of, show
 
 _NORMS_SHOWN = 6
@@ -37,7 +28,7 @@ def fit(
     decimal: Annotated[str | None, Option(help="The decimal mark, . or ,")] = None,
     skip: Annotated[int | None, Option(help="Lines to leave out at the top.")] = None,
     select: Annotated[str | None, Option(help="The array or sheet to read.")] = None,
-    norm: Norms = None,
+    norm: flags.Norms = None,
     components: Annotated[int | None, Option(help="The most classes to fit.")] = None,
     free: Annotated[
         list[str] | None, Option(help="What to fit, as in e2,gossip.rate. [default: e1,e2]")
@@ -45,11 +36,11 @@ def fit(
     solver: Annotated[
         str, Option(help="theory, or simulated for any model. The flags below serve the second.")
     ] = "theory",
-    length: LengthFlags,
-    replicates: Replicates = 1,
-    start: Opinions = "good",
-    network: NetworkFlags,
-    rules: ModelFlags,
+    length: flags.LengthFlags,
+    replicates: flags.Replicates = 1,
+    start: flags.Opinions = "good",
+    network: flags.NetworkFlags,
+    rules: flags.ModelFlags,
 ) -> Output:
     """Find the classes, norm and error rates behind a data file, starting from --e1 and --e2.
 
@@ -58,14 +49,14 @@ def fit(
     if solver not in ("theory", "simulated"):
         raise ValueError(f"--solver takes theory or simulated, got {solver!r}")
     runs = length.settings | {"replicates": replicates, "start": start}
-    if solver == "theory" and (length, replicates, start) != (LengthFlags(), 1, "good"):
+    if solver == "theory" and (length, replicates, start) != (flags.LengthFlags(), 1, "good"):
         raise ValueError("the flags for a run's length, seed and start need --solver simulated")
     data = jaxrep.read_histogram(
         file, n=n, layout=layout, columns=columns, decimal=decimal, skip=skip, select=select
     )
-    norms, n = norm_names(norm) or SECOND_ORDER_NORMS, len(data.p) - 1
+    norms, n = flags.norm_names(norm) or SECOND_ORDER_NORMS, len(data.p) - 1
     model = rules.model(norms[0], n=n, graph=network.read_graph(n))
-    names = checked_names("--free", parameter_names(free or ["e1,e2"]), model)
+    names = checked_names("--free", flags.parameter_names(free or ["e1,e2"]), model)
     if any(tunable(model)[keyword(name)].declaration.shape or name in TABLES for name in names):
         raise ValueError("--free takes single numbers; to fit a table, use jaxrep.fit_model")
     simulated = None

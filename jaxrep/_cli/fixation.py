@@ -16,37 +16,7 @@ from .. import Fixation, Norm, Trajectory
 from .._base.checks import as_size, check_range
 from .._evolution.integration import MAX_STEPS, TimesRequest
 from .._model.description import Json, describe
-from .flags import (
-    DEFAULT_OUT,
-    TIMES_HELP,
-    ClusterFlags,
-    FlagGroup,
-    GameFlags,
-    LengthFlags,
-    MaxSteps,
-    ModelFlags,
-    Norms,
-    Out,
-    Selection,
-    Size,
-    norm_names,
-    time_list,
-)
-from .output import (
-    DataFrame,
-    Figure,
-    Output,
-    advise,
-    new_figure,
-    new_table,
-    own_advice,
-    settings_of,
-    shares_table,
-    show,
-    show_shares,
-    with_errors,
-    yes_or_no,
-)
+from . import flags, output
 
 # Among more norms than each of these, only the most abundant are shown: in the table of pairs,
 # and in the other tables.
@@ -59,18 +29,18 @@ _MOST_WRITTEN_IN_FULL = 300
 
 
 @dataclass(frozen=True)
-class GroupFlags(FlagGroup):
+class GroupFlags(flags.FlagGroup):
     mutation: Annotated[
         float | None, Option(help="Also follow the evolution in groups, with this mutation.")
     ] = None
     group_selection: Annotated[float, Option(help="The selection between groups.")] = 1.0
-    group_times: Annotated[str, Option(help=TIMES_HELP)] = "0:2000:101"
+    group_times: Annotated[str, Option(help=flags.TIMES_HELP)] = "0:2000:101"
     group_stderr: Annotated[bool, Option(help="Find the errors of the shares in groups.")] = True
-    max_steps: MaxSteps = MAX_STEPS
+    max_steps: flags.MaxSteps = MAX_STEPS
 
     @property
     def times(self) -> list[float]:
-        return time_list("--group-times", self.group_times)
+        return flags.time_list("--group-times", self.group_times)
 
     def check(self) -> None:
         """Called before the simulations, so that a bad flag wastes none."""
@@ -100,22 +70,22 @@ class GroupFlags(FlagGroup):
 
 def fixation(
     *,
-    norm: Norms = None,
+    norm: flags.Norms = None,
     all_norms: Annotated[
         int | None, Option(help="In place of --norm, all 36 norms of order 2 or 2,080 of order 3.")
     ] = None,
-    n: Size = 50,
-    rules: ModelFlags,
-    game: GameFlags,
-    selection: Selection = 1.0,
-    length: LengthFlags,
+    n: flags.Size = 50,
+    rules: flags.ModelFlags,
+    game: flags.GameFlags,
+    selection: flags.Selection = 1.0,
+    length: flags.LengthFlags,
     groups: GroupFlags,
     full_tables: Annotated[
         bool, Option(help=f"Write every row, even for over {_MOST_WRITTEN_IN_FULL} norms.")
     ] = False,
-    cluster: ClusterFlags,
-    out: Out = DEFAULT_OUT,
-) -> Output | None:
+    cluster: flags.ClusterFlags,
+    out: flags.Out = flags.DEFAULT_OUT,
+) -> output.Output | None:
     """Simulate the evolution of some norms: by default L1, ALLC and ALLD. It can be resumed."""
     cluster.join()
     names = _names(norm, all_norms)
@@ -124,7 +94,7 @@ def fixation(
     # Each set of simulations has a store of its own, so other settings can use the same --out.
     identity = [describe(model), names, length.settings, str(jnp.result_type(float)), _FIRST_STREAM]
     store = out / f"fixation-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]}"
-    with own_advice():
+    with output.own_advice():
         result = jaxrep.fixation(
             model,
             names,
@@ -142,35 +112,35 @@ def fixation(
     abundances = {"norm": names, "abundance": result.abundance, "stderr": result.abundance_stderr}
     alone = {"cooperation": result.cooperation, "cooperation stderr": result.cooperation_stderr}
     columns = {name: np.asarray(values) for name, values in (abundances | alone).items()}
-    tables = {"fixation-abundance": new_table(columns)}
+    tables = {"fixation-abundance": output.new_table(columns)}
     print(f"n = {n}, benefit = {game.benefit}, cost = {game.cost}, selection = {selection}")
     _show(result, tables["fixation-abundance"], n)
     in_full = full_tables or len(names) <= _MOST_WRITTEN_IN_FULL
     if in_full:
         tables = {"fixation": _pairs(result, names, np.arange(len(names))), **tables}
     if (in_groups := groups.follow(result)) is not None:
-        show_shares("Shares in a population of groups", in_groups)
+        output.show_shares("Shares in a population of groups", in_groups)
         tables["fixation-groups"] = _groups_table(in_groups, in_full).assign(**groups.settings)
 
-    settings = settings_of(model) | vars(game) | {"selection": selection} | length.settings
+    settings = output.settings_of(model) | vars(game) | {"selection": selection} | length.settings
     last = ("log_probability", "settled", *alone)
     notes = [f"The simulations are kept in {store}, which can be deleted."]
     if not in_full:
         notes.append(
             "The table of all pairs is left out; the same command with --full-tables writes it."
         )
-    return Output(_figure(result, names, in_groups), tables, settings, last, notes)
+    return output.Output(_figure(result, names, in_groups), tables, settings, last, notes)
 
 
 def _names(listed: list[str] | None, order: int | None) -> list[str]:
     if order is None:
-        return norm_names(listed) or ["L1", "ALLC", "ALLD"]
+        return flags.norm_names(listed) or ["L1", "ALLC", "ALLD"]
     if listed:
         raise ValueError("give either --norm or --all-norms")
     return Norm.all(as_size("--all-norms", order, 2, 3)).names
 
 
-def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> DataFrame:
+def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> output.DataFrame:
     resident, mutant = (among[x] for x in np.nonzero(~np.eye(len(among), dtype=bool)))
     columns = {
         "probability": result.probability,
@@ -180,48 +150,50 @@ def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> DataFrame:
     }
     parties = {"resident": np.array(names)[resident], "mutant": np.array(names)[mutant]}
     numbers = {name: np.asarray(table)[resident, mutant] for name, table in columns.items()}
-    return new_table(parties | numbers)
+    return output.new_table(parties | numbers)
 
 
-def _groups_table(in_groups: Trajectory, in_full: bool) -> DataFrame:
+def _groups_table(in_groups: Trajectory, in_full: bool) -> output.DataFrame:
     """Unless `in_full`, all the norms at the last time, but only the leading ones before that."""
     from ..plot._evolution import leading
 
     wanted = np.full(in_groups.shares.shape, in_full)
     wanted[-1] = wanted[:, leading(np.asarray(in_groups.shares), _MOST_SHOWN)] = True
     # In the other tables, and so here too, `time` is the length of the simulations.
-    return shares_table(in_groups).loc[wanted.ravel()].rename(columns={"time": "group_time"})
+    return output.shares_table(in_groups).loc[wanted.ravel()].rename(columns={"time": "group_time"})
 
 
-def _show(result: Fixation, abundances: DataFrame, n: int) -> None:
+def _show(result: Fixation, abundances: output.DataFrame, n: int) -> None:
     names, ranked = abundances["norm"].tolist(), np.argsort(-np.asarray(result.abundance))
     few = len(names) <= _MOST_IN_PAIRS
     pairs = _pairs(result, names, np.arange(len(names)) if few else ranked[:_LEADERS_IN_PAIRS])
     printed = pairs[["resident", "mutant"]].assign(
-        probability=with_errors(pairs["probability"], pairs["stderr"]),
-        settled=yes_or_no(pairs["settled"]),
+        probability=output.with_errors(pairs["probability"], pairs["stderr"]),
+        settled=output.yes_or_no(pairs["settled"]),
     )
     among = "" if few else f" among the {_LEADERS_IN_PAIRS} most abundant norms"
-    show(f"Fixation of one mutant{among}; drift gives {1 / n:.4f}", printed)
+    output.show(f"Fixation of one mutant{among}; drift gives {1 / n:.4f}", printed)
 
     rows = abundances if len(names) <= _MOST_SHOWN else abundances.iloc[ranked]
     printed = rows[["norm"]].assign(
-        abundance=with_errors(rows["abundance"], rows["stderr"]),
-        cooperation=with_errors(rows["cooperation"], rows["cooperation stderr"]),
+        abundance=output.with_errors(rows["abundance"], rows["stderr"]),
+        cooperation=output.with_errors(rows["cooperation"], rows["cooperation stderr"]),
     )
-    show("Abundance under rare mutation, and each norm's cooperation", printed, most=_MOST_SHOWN)
+    output.show(
+        "Abundance under rare mutation, and each norm's cooperation", printed, most=_MOST_SHOWN
+    )
     settled = np.asarray(result.settled)[np.triu_indices(len(names))]
     if not settled.all():
-        advise(
+        output.advise(
             f"the runs of {(~settled).sum():,} of {len(settled):,} pairs have",
             " (chance alone marks a few pairs in a hundred)",
         )
 
 
-def _figure(result: Fixation, names: list[str], in_groups: Trajectory | None) -> Figure:
+def _figure(result: Fixation, names: list[str], in_groups: Trajectory | None) -> output.Figure:
     few = len(names) <= _MOST_SHOWN
     widths = [max(4.5, 0.6 * len(names)) if few else 6.5, *([] if in_groups is None else [7.5])]
-    figure = new_figure(sum(widths), 3.5 if few else 4.5)
+    figure = output.new_figure(sum(widths), 3.5 if few else 4.5)
     axes = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
     jaxrep.plot.abundances(result, names=names, most=_MOST_SHOWN, ax=axes[0])
     if in_groups is not None:

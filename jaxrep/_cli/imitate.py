@@ -20,28 +20,7 @@ from .._model.distribution import named_start
 from .._model.game import as_game
 from .._runner.workers import Background, default_memory, in_parallel, worker_count
 from .._simulation.arguments import as_times, working_bytes
-from .flags import (
-    GameFlags,
-    LengthFlags,
-    ModelFlags,
-    Norms,
-    Opinions,
-    PopulationFlags,
-    Selection,
-    norm_names,
-    numbers,
-)
-from .output import (
-    Output,
-    advise,
-    import_for_output,
-    new_figure,
-    new_table,
-    own_advice,
-    settings_of,
-    show,
-    with_errors,
-)
+from . import flags, output
 
 _USUAL_N = 50
 _MOST_REPLICATES = 100_000
@@ -53,21 +32,21 @@ _MOST_UPDATES_IN_BACKGROUND = 10**9
 
 def imitate(
     *,
-    norm: Norms = None,
-    population: PopulationFlags,
-    rules: ModelFlags,
-    game: GameFlags,
-    selection: Selection = 1.0,
+    norm: flags.Norms = None,
+    population: flags.PopulationFlags,
+    rules: flags.ModelFlags,
+    game: flags.GameFlags,
+    selection: flags.Selection = 1.0,
     mutation: Annotated[
         str, Option(help="The chance of a mutation in a unit, or a matrix such as 0,0.1/0.2,0.")
     ] = "0.05",
-    start: Opinions = "good",
+    start: flags.Opinions = "good",
     rounds: Annotated[int, Option(help="The units of time between two revisions.")] = 1,
     replicates: Annotated[int, Option(help="The number of independent runs.")] = 1,
-    length: LengthFlags,
-) -> Output:
+    length: flags.LengthFlags,
+) -> output.Output:
     """Simulate norms that spread by imitation: by default L1, ALLC and ALLD at n = 50."""
-    names = norm_names(norm) or ["L1", "ALLC", "ALLD"]
+    names = flags.norm_names(norm) or ["L1", "ALLC", "ALLD"]
     model, chances = _model(names, population, rules), _mutation(mutation)
     check_population(model)
     as_mutation(chances, len(names))
@@ -92,11 +71,11 @@ def imitate(
 
     span = min(length.time, _UNITS_DRAWN_EACH * int(model.n))
     drawn = partial(replicate, 0, time=span, series=True)
-    with own_advice(), Background() as background:
+    with output.own_advice(), Background() as background:
         # The figure's run is a program of its own.
         if span * model.n**2 <= _MOST_UPDATES_IN_BACKGROUND:
             drawn = background.start(drawn).result
-        background.start(import_for_output)
+        background.start(output.import_for_output)
         workers = worker_count(working_bytes(model), default_memory())
         with in_parallel(summarised, range(replicates), workers) as results:
             runs = list(tqdm(results, desc="imitate", total=replicates, unit="run"))
@@ -106,34 +85,36 @@ def imitate(
     # A row for each norm's abundance, then one for cooperation.
     rows = {"quantity": ["abundance"] * len(names) + ["cooperation"], "norm": [*names, ""]}
     stderr = error_of_mean(values.T, errors.T, settled)
-    summary = new_table(rows | {"value": values.mean(axis=0), "stderr": stderr})
+    summary = output.new_table(rows | {"value": values.mean(axis=0), "stderr": stderr})
     each = {"replicate": np.arange(replicates).repeat(len(summary))}
     each |= {name: column * replicates for name, column in rows.items()}
     each |= {"value": values.ravel(), "stderr": errors.ravel()}
     tables = {
         "imitate": summary.assign(settled=settled.all()),
-        "imitate-replicates": new_table(each | {"settled": settled.repeat(len(summary))}),
+        "imitate-replicates": output.new_table(each | {"settled": settled.repeat(len(summary))}),
     }
 
-    *abundances, cooperation = with_errors(summary["value"], summary["stderr"])
+    *abundances, cooperation = output.with_errors(summary["value"], summary["stderr"])
     title = f"Imitation at n = {model.n}, time {length.left_out + 1} to {length.time}"
     title += f", mean of {replicates:,} runs" if replicates > 1 else ""
-    show(title, new_table({"norm": names, "abundance": abundances}), most=_ROWS_SHOWN)
+    output.show(title, output.new_table({"norm": names, "abundance": abundances}), most=_ROWS_SHOWN)
     print(f"Cooperation is {cooperation}. Errors are one standard error.")
     if length.should_settle:
         _warn_if_unsettled(settled)
 
-    figure = new_figure(7, 3.5)
+    figure = output.new_figure(7, 3.5)
     first = drawn().series
     assert first is not None
     jaxrep.plot.shares(first.averaged(max(span // _POINTS_DRAWN, 1)), ax=figure.subplots())
-    settings = settings_of(model) | vars(game) | {"selection": selection, "mutation": mutation}
+    settings = (
+        output.settings_of(model) | vars(game) | {"selection": selection, "mutation": mutation}
+    )
     settings |= {"start": start, "counts": population.counts or "random", "replicates": replicates}
     settings |= length.settings | ({"rounds": rounds} if rounds > 1 else {})
-    return Output(figure, tables, settings, last=["rounds"])
+    return output.Output(figure, tables, settings, last=["rounds"])
 
 
-def _model(names: list[str], population: PopulationFlags, rules: ModelFlags) -> Model:
+def _model(names: list[str], population: flags.PopulationFlags, rules: flags.ModelFlags) -> Model:
     if all(x is None for x in (population.n, population.counts, population.graph, population.tags)):
         population = dataclasses.replace(population, n=_USUAL_N)
     arguments = population.arguments()
@@ -143,13 +124,13 @@ def _model(names: list[str], population: PopulationFlags, rules: ModelFlags) -> 
 
 
 def _mutation(text: str) -> float | list[list[float]]:
-    rows = [numbers("--mutation", row, float, ",") for row in text.split("/")]
+    rows = [flags.numbers("--mutation", row, float, ",") for row in text.split("/")]
     return rows if len(rows) > 1 or len(rows[0]) > 1 else rows[0][0]
 
 
 def _warn_if_unsettled(settled: np.ndarray) -> None:
     if len(settled) == 1 and not settled[0]:
-        advise("the run has", ", or pass --replicates")
+        output.advise("the run has", ", or pass --replicates")
     elif not settled.all():
         warn(
             f"{(~settled).sum():,} of {len(settled):,} runs have not settled; the means and their "

@@ -20,20 +20,8 @@ from .._model.scope import plain
 from .._runner.workers import Background
 from .._simulation.arguments import as_times, check_size
 from .._simulation.simulate import simulate_quietly
+from . import output
 from .flags import LengthFlags, ModelFlags, Norms, PopulationFlags, norm_names
-from .output import (
-    DataFrame,
-    Figure,
-    Output,
-    advise,
-    as_text,
-    import_for_output,
-    new_figure,
-    new_table,
-    settings_of,
-    show,
-    with_errors,
-)
 
 AVERAGES = ("mean goodness", "cooperation")
 MEAN_FIELD = "mean field"
@@ -149,7 +137,7 @@ def run(
             "else a million units."
         ),
     ] = None,
-) -> Output:
+) -> output.Output:
     """Simulate, solve, fit and compare: by default SJ, SS, SH and SC."""
     names = norm_names(norm) or ["SJ", "SS", "SH", "SC"]
     models = population.models(names, rules)
@@ -161,31 +149,31 @@ def run(
     key, most = length.key, length.time if "time" in typed else _MAX_TIME
     with Background() as background:
         theory = {name: start_theory(model, background) for name, model in models.items()}
-        background.start(import_for_output)
+        background.start(output.import_for_output)
         runs = _simulated(models, key, length, stderr, most)
         found = {x: Routes.of(runs[x], theory[x]) for x in tqdm(runs, desc="theory", unit="norm")}
     rows = [{"norm": name} | row for name, routes in found.items() for row in routes.rows()]
-    tables = {"run": new_table(rows)}
+    tables = {"run": output.new_table(rows)}
     title = f"n = {first.n}, e1 = {rules.parameters['e1']}, e2 = {rules.parameters['e2']}"
     title += f", time {length.left_out + 1} to {length.time}" if stderr is None else ""
     _show_routes(title, tables["run"], found, lengths_differ=stderr is not None)
     if classes := _show_classes(found):
-        tables["run-classes"] = new_table(classes)
+        tables["run-classes"] = output.new_table(classes)
     if population.counts is not None:
         tables["run-groups"] = _show_groups(found["+".join(names)], names)
     tables |= _show_tags_and_counts(runs)
     if first.graph is not None:
-        labels = [as_text(label) for label in next(iter(runs.values())).labels]
+        labels = [output.as_text(label) for label in next(iter(runs.values())).labels]
         goodness = {name: each.individual_goodness for name, each in runs.items()}
-        tables["run-individuals"] = new_table({"individual": labels} | goodness)
+        tables["run-individuals"] = output.new_table({"individual": labels} | goodness)
     unsettled = [name for name, each in runs.items() if not each.settled]
     if unsettled and stderr is None and length.should_settle:
-        advise(f"the run of {', '.join(unsettled)} has", ", or pass --stderr")
+        output.advise(f"the run of {', '.join(unsettled)} has", ", or pass --stderr")
 
-    settings = settings_of(first) | length.settings
+    settings = output.settings_of(first) | length.settings
     if stderr is not None:
         tables = {stem: _with_lengths(table, runs) for stem, table in tables.items()}
-    return Output(_figure(found), tables, settings, last=_NEW_COLUMNS)
+    return output.Output(_figure(found), tables, settings, last=_NEW_COLUMNS)
 
 
 def _simulated(
@@ -201,7 +189,7 @@ def _simulated(
         }
 
 
-def _with_lengths(table: DataFrame, runs: Mapping[str, Run]) -> DataFrame:
+def _with_lengths(table: output.DataFrame, runs: Mapping[str, Run]) -> output.DataFrame:
     """The time and burn-in that each row's run chose; empty where a row is about several runs."""
     only = next(iter(runs)) if len(runs) == 1 else None
     names = list(table["norm"]) if "norm" in table else [only] * len(table)
@@ -212,17 +200,17 @@ def _with_lengths(table: DataFrame, runs: Mapping[str, Run]) -> DataFrame:
 
 
 def _show_routes(
-    title: str, table: DataFrame, found: Mapping[str, Routes], lengths_differ: bool
+    title: str, table: output.DataFrame, found: Mapping[str, Routes], lengths_differ: bool
 ) -> None:
     printed = table.drop(columns=[name for name in _NEW_COLUMNS if name in table])
     for name in AVERAGES:
         values, errors = table[name], table[f"{name} stderr"]
-        simulated = zip(table["route"], values, with_errors(values, errors), strict=True)
+        simulated = zip(table["route"], values, output.with_errors(values, errors), strict=True)
         printed[name] = [
             text if route in ("simulation", "fit") else "-" if np.isnan(value) else f"{value:.4f}"
             for route, value, text in simulated
         ]
-    show(title, printed, digits=3)
+    output.show(title, printed, digits=3)
     print('Errors are one standard error. "to" columns are total variation distances.')
     shown = set(table["route"])
     if theory := [route for route in THEORY if route in shown]:
@@ -255,25 +243,25 @@ def _show_classes(found: Mapping[str, Routes]) -> list[dict]:
     return rows
 
 
-def _show_groups(routes: Routes, names: list[str]) -> DataFrame:
+def _show_groups(routes: Routes, names: list[str]) -> output.DataFrame:
     run, field = routes.run, routes.mean_field
     source, target = np.indices(run.group_cooperation.shape).reshape(2, -1)
     parties = {"from": np.array(names)[source], "to": np.array(names)[target]}
-    table = new_table(parties | {"from size": np.asarray(run.model.counts)[source]})
+    table = output.new_table(parties | {"from size": np.asarray(run.model.counts)[source]})
     printed, errors = table.copy(), run.stderr
     for name in ("cooperation", "goodness"):
         table[name] = np.ravel(getattr(run, f"group_{name}"))
         table[f"{name} stderr"] = np.ravel(errors[f"group_{name}"])
-        printed[name] = with_errors(table[name], table[f"{name} stderr"])
+        printed[name] = output.with_errors(table[name], table[f"{name} stderr"])
     if field is not None:
         for name in ("cooperation", "goodness"):
             column, values = f"{name} {MEAN_FIELD}", getattr(field, f"group_{name}")
             table[column] = printed[column] = np.ravel(values).tolist()
-    show("How each group treats and sees each group", printed)
+    output.show("How each group treats and sees each group", printed)
     return table
 
 
-def _show_tags_and_counts(runs: Mapping[str, Run]) -> dict[str, DataFrame]:
+def _show_tags_and_counts(runs: Mapping[str, Run]) -> dict[str, output.DataFrame]:
     rows: dict[str, list[dict[str, object]]] = {"run-tags": [], "run-counts": []}
     for norm, run in runs.items():
         errors, tags = run.stderr, run.model.tag_count or 0
@@ -285,15 +273,15 @@ def _show_tags_and_counts(runs: Mapping[str, Run]) -> dict[str, DataFrame]:
         for name, value in run.counted.items():
             numbers = {"value": float(value), "stderr": float(errors[name])}
             rows["run-counts"].append({"norm": norm, "count": name, **numbers})
-    tables = {stem: new_table(each) for stem, each in rows.items() if each}
+    tables = {stem: output.new_table(each) for stem, each in rows.items() if each}
     for stem, table in tables.items():
-        printed = table.assign(value=with_errors(table["value"], table["stderr"]))
-        show(_TITLES[stem], printed.drop(columns="stderr"), most=_ROWS_SHOWN)
+        printed = table.assign(value=output.with_errors(table["value"], table["stderr"]))
+        output.show(_TITLES[stem], printed.drop(columns="stderr"), most=_ROWS_SHOWN)
     return tables
 
 
-def _figure(found: Mapping[str, Routes]) -> Figure:
-    figure = new_figure(3.3 * max(len(found), 1.4), 5.8)
+def _figure(found: Mapping[str, Routes]) -> output.Figure:
+    figure = output.new_figure(3.3 * max(len(found), 1.4), 5.8)
     axes = figure.subplots(2, len(found), squeeze=False, height_ratios=(4, 3))
     for (name, routes), (top, bottom) in zip(found.items(), axes.T, strict=True):
         jaxrep.plot.image(routes.run, ax=top).set_title(name)

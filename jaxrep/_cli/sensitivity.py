@@ -8,25 +8,7 @@ import jaxrep
 
 from .._model.tunable import checked_names
 from .._runner.workers import Background
-from .flags import (
-    LengthFlags,
-    ModelFlags,
-    Norms,
-    Opinions,
-    PopulationFlags,
-    Replicates,
-    norm_names,
-    parameter_names,
-)
-from .output import (
-    Output,
-    advise,
-    import_for_output,
-    new_figure,
-    new_table,
-    own_advice,
-    settings_of,
-)
+from . import flags, output
 
 _DRAWN = ("cooperation", "mean_goodness")
 
@@ -37,39 +19,41 @@ def sensitivity(
         list[str] | None,
         Option("--parameter", help="What to move, as in e2,gossip.rate. [default: e1,e2]"),
     ] = None,
-    norm: Norms = None,
-    population: PopulationFlags,
-    rules: ModelFlags,
-    length: LengthFlags,
-    replicates: Replicates = 1,
-    start: Opinions = "good",
+    norm: flags.Norms = None,
+    population: flags.PopulationFlags,
+    rules: flags.ModelFlags,
+    length: flags.LengthFlags,
+    replicates: flags.Replicates = 1,
+    start: flags.Opinions = "good",
     step: Annotated[
         float | None, Option(help="How far to move each parameter. [default: from pilot runs]")
     ] = None,
-) -> Output:
+) -> output.Output:
     """Simulate how a model's averages move with its parameters. The norm is by default SS."""
-    models = population.models(norm_names(norm) or ["SS"], rules)
+    models = population.models(flags.norm_names(norm) or ["SS"], rules)
     first = next(iter(models.values()))
-    parameters = checked_names("--parameter", parameter_names(of or ["e1,e2"]), first)
+    parameters = checked_names("--parameter", flags.parameter_names(of or ["e1,e2"]), first)
     options = {**length.times, "replicates": replicates, "start": start, "step": step}
     key, found = length.key, {}
-    with own_advice(), Background() as background:
-        background.start(import_for_output)
+    with output.own_advice(), Background() as background:
+        background.start(output.import_for_output)
         for name, model in models.items():
             found[name] = jaxrep.sensitivity(model, key, parameters, **options)
             print(f"\n{name} at n = {model.n}, with one standard error\n{found[name]}")
     if unsettled := [name for name, each in found.items() if not each.settled]:
-        advise(f"the runs of {', '.join(unsettled)} have", ", or pass --replicates")
+        output.advise(f"the runs of {', '.join(unsettled)} have", ", or pass --replicates")
     rows = [
         {"norm": name, **row._asdict(), "settled": bool(each.settled)}
         for name, each in found.items()
         for row in each.rows()
     ]
     entries = len({row["parameter"] for row in rows})
-    figure = new_figure(9, len(found) * (1.3 + 0.35 * entries))
+    figure = output.new_figure(9, len(found) * (1.3 + 0.35 * entries))
     axes = figure.subplots(len(found), len(_DRAWN), squeeze=False)
     for (name, each), pair in zip(found.items(), axes, strict=True):
         for average, ax in zip(_DRAWN, pair, strict=True):
             jaxrep.plot.sensitivity(each, average, ax=ax).set_title(name)
-    settings = settings_of(first) | length.settings | {"replicates": replicates, "start": start}
-    return Output(figure, {"sensitivity": new_table(rows)}, settings)
+    settings = (
+        output.settings_of(first) | length.settings | {"replicates": replicates, "start": start}
+    )
+    return output.Output(figure, {"sensitivity": output.new_table(rows)}, settings)

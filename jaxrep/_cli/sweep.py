@@ -15,30 +15,7 @@ from .. import Model, NotDescribed
 from .._model.tunable import keyword
 from .._step.parameters import Parameter, declared
 from .._sweep.results import is_count
-from .flags import (
-    ClusterFlags,
-    LengthFlags,
-    ModelFlags,
-    Norms,
-    Opinions,
-    PopulationFlags,
-    evenly_spaced,
-    mechanism_parameters,
-    norm_names,
-    numbers,
-    python_name,
-    value_of,
-)
-from .output import (
-    Figure,
-    Output,
-    advise,
-    new_figure,
-    own_advice,
-    settings_of,
-    show,
-    with_errors,
-)
+from . import flags, output
 
 if TYPE_CHECKING:
     import xarray
@@ -56,21 +33,21 @@ def sweep(
         list[str],
         Option(help="NAME=A,B,C, or NAME=FROM:TO:COUNT for even steps. Repeat it for more axes."),
     ],
-    norm: Norms = None,
-    population: PopulationFlags,
-    rules: ModelFlags,
+    norm: flags.Norms = None,
+    population: flags.PopulationFlags,
+    rules: flags.ModelFlags,
     replicates: Annotated[int, Option(help="Independent runs of each combination.")] = 4,
-    length: LengthFlags,
-    start: Opinions = "good",
+    length: flags.LengthFlags,
+    start: flags.Opinions = "good",
     shared_noise: Annotated[
         bool, Option(help="Give the cells of a replicate one key: faster, and smooth curves.")
     ] = False,
-    cluster: ClusterFlags,
+    cluster: flags.ClusterFlags,
     out: Annotated[Path, Option(help="The store. A later sweep reuses its runs.")] = _STORE,
-) -> Output | None:
+) -> output.Output | None:
     """Simulate a grid of parameters on every core or device. The norm is by default SS."""
     cluster.join()
-    names, axes = norm_names(norm) or ["SS"], {}
+    names, axes = flags.norm_names(norm) or ["SS"], {}
     for text in over:
         name, values = _axis(text)
         if name in axes:
@@ -86,7 +63,7 @@ def sweep(
             raise ValueError("norm is swept twice")
         axes = {"norm": names} | axes
     model = rules.model(names[0] if population.counts is None else names, **population.arguments())
-    with own_advice():
+    with output.own_advice():
         dataset = jaxrep.sweep(
             model,
             length.key,
@@ -104,25 +81,27 @@ def sweep(
     counted = [str(k) for k, x in dataset.items() if is_count(str(k)) and x.dims == grid]
     _show_means(dataset, list(axes), [x for x in counted if not x.endswith("_stderr")])
     if length.should_settle and not (dataset["settled"] | (dataset["stream"] == 1)).all():
-        advise("some runs have")
+        output.advise("some runs have")
     table = dataset[[*_AVERAGES, *_NEW_COLUMNS, *counted]].to_dataframe(grid).reset_index()
-    settings = {"norm": "+".join(names)} | settings_of(model) | length.settings | {"start": start}
+    settings = (
+        {"norm": "+".join(names)} | output.settings_of(model) | length.settings | {"start": start}
+    )
     settings |= {"shared_noise": True} if shared_noise else {}
     # A swept parameter may be among the settings under its other name.
     swept = {keyword(name): table[name] for name in axes}
     settings = {name: swept.get(keyword(name), value) for name, value in settings.items()}
     last = (*_NEW_COLUMNS, *counted, "start", "shared_noise")
-    return Output(_figure(dataset, axes, model), {"sweep": table}, settings, last)
+    return output.Output(_figure(dataset, axes, model), {"sweep": table}, settings, last)
 
 
 def _axis(text: str) -> tuple[str, list]:
     head, _, values = text.partition("=")
-    name = python_name(head)
+    name = flags.python_name(head)
     if name == "norm":
-        return name, norm_names([values])
+        return name, flags.norm_names([values])
     if name == "counts":
-        return name, [numbers("--over counts", mix, int, "+") for mix in values.split(",")]
-    known = {"n": Parameter(), **declared(Model), **mechanism_parameters()}
+        return name, [flags.numbers("--over counts", mix, int, "+") for mix in values.split(",")]
+    known = {"n": Parameter(), **declared(Model), **flags.mechanism_parameters()}
     # A mechanism's name stands for its first parameter.
     name = next((x for x in known if name in (x, x.partition(".")[0])), name)
     if name not in known:
@@ -130,8 +109,8 @@ def _axis(text: str) -> tuple[str, list]:
             f"--over takes NAME=VALUES for norm, counts, {', '.join(known)}; got {text!r}"
         )
     if values.count(":") != 2:
-        return name, [value_of(f"--over {name}", known[name], x) for x in values.split(",")]
-    return name, evenly_spaced(f"--over {name}", values)
+        return name, [flags.value_of(f"--over {name}", known[name], x) for x in values.split(",")]
+    return name, flags.evenly_spaced(f"--over {name}", values)
 
 
 def _show_means(dataset: "xarray.Dataset", axes: list[str], counted: list[str]) -> None:
@@ -140,16 +119,16 @@ def _show_means(dataset: "xarray.Dataset", axes: list[str], counted: list[str]) 
     settled = dataset["settled"].sum("replicate").to_dataframe(dim_order=axes).reset_index()
     table = settled.drop(columns="settled")
     for name in (*_AVERAGES, *counted):
-        table[name] = with_errors(*(each.transpose(*axes) for each in pooled(dataset, name)))
+        table[name] = output.with_errors(*(each.transpose(*axes) for each in pooled(dataset, name)))
     table["settled"] = [f"{count} of {dataset.sizes['replicate']}" for count in settled["settled"]]
-    show("Means over the replicates, with standard errors", table, most=_ROWS_SHOWN)
+    output.show("Means over the replicates, with standard errors", table, most=_ROWS_SHOWN)
 
 
-def _figure(dataset: "xarray.Dataset", axes: Mapping[str, Sized], model: Model) -> Figure:
+def _figure(dataset: "xarray.Dataset", axes: Mapping[str, Sized], model: Model) -> output.Figure:
     """The longest numeric axis runs along the bottom. Past two axes, the rest are held fixed."""
     x, *others = sorted(axes, key=lambda name: (name == "norm", -len(axes[name])))
     fixed = dataset.isel(dict.fromkeys(others[1:], 0))
-    figure = new_figure(10, 4)
+    figure = output.new_figure(10, 4)
     figure.suptitle(", ".join(f"{name} = {fixed[name].item()}" for name in others[1:]))
     as_heatmap = bool(others) and len(axes[others[0]]) > _MOST_LINES
     draw, names = (

@@ -22,13 +22,7 @@ from .._engine.draws import Cursor
 from .._engine.layout import Execution, Layout
 from .._engine.setting import Setting
 from .._engine.time_loop import each_chunk
-from .._errors.settled import (
-    Errors,
-    WithErrors,
-    errors_of_batch,
-    imitation_errors,
-    warn_of_doubts,
-)
+from .._errors import settled
 from .._errors.totals import Blocks
 from .._model.game import Game, as_game
 from .._model.model import Model, check_model, group_count, model_is_valid
@@ -112,7 +106,7 @@ class ImitationSeries(Printable):
         return ImitationSeries(times, means(self.shares), means(self.cooperation), self.norms)
 
 
-class Imitation(WithErrors):
+class Imitation(settled.WithErrors):
     """The result of `imitate`: averages over the times `burn_in + 1 .. time`, and their errors.
 
     Attributes:
@@ -185,9 +179,9 @@ class Imitation(WithErrors):
         return _average(self._blocks, self.valid, int(self.model.n), name)
 
     @property
-    def _errors(self) -> Errors:
+    def _errors(self) -> settled.Errors:
         arguments = self._blocks, self.valid, self.model, self._mutation
-        return errors_of_batch(imitation_errors, self._default_burn_in, *arguments)
+        return settled.errors_of_batch(settled.imitation_errors, self._default_burn_in, *arguments)
 
     def _shown(self) -> dict[str, object]:
         shown = {"model": self.model, "time": self.state.opinions.time}
@@ -284,7 +278,7 @@ def imitate(
     )
     if not is_traced(result):
         also = ", or compare starts, since it may be that the most common norm changed too seldom"
-        warn_of_doubts(result.valid, result.settled, burn_in, also=also)
+        settled.warn_of_doubts(result.valid, result.settled, burn_in, also=also)
     return result
 
 

@@ -22,17 +22,7 @@ from .._device.backend import any_in_batch, portable_jit, precisely
 from .._device.programs import is_traced
 from .._errors.coarse_blocks import root_mean_square
 from .._model.game import as_amount, check_game
-from .integration import (
-    MANY_NORMS,
-    MAX_STEPS,
-    Competition,
-    TimesRequest,
-    Trajectory,
-    compete,
-    log_of_zero,
-    logarithm,
-    report_inaccuracy,
-)
+from . import integration
 
 
 class WithinGroup(NamedTuple):
@@ -61,7 +51,7 @@ class BetweenGroups(NamedTuple):
         return BetweenGroups(mutation, nan_unless(valid, selection) * net_benefit, selection)
 
 
-class _GroupCompetition(Competition):
+class _GroupCompetition(integration.Competition):
     # `[i, j]`: how fast norm `i` gains on norm `j` by imitation.
     gains: Array
     # `[i, j]`: the logarithm of the rate at which mutants turn a group from `j` to `i`.
@@ -80,8 +70,8 @@ class _GroupCompetition(Competition):
             pull += between.selection * (transfers - transfers[:, None])
         copied = fixes * sigmoid(pull)
         others = 1 - jnp.eye(count)
-        log_rate = logarithm(between.mutation / (count - 1))
-        log_arrivals = log_fixes.T + logarithm(others) + log_rate
+        log_rate = integration.logarithm(between.mutation / (count - 1))
+        log_arrivals = log_fixes.T + integration.logarithm(others) + log_rate
         log_unit = lax.stop_gradient(log_arrivals.max(axis=1))
         return _GroupCompetition(
             (1 - between.mutation) * (copied.T - copied),
@@ -131,8 +121,8 @@ def in_groups(
     mutation: RealLike,
     selection: RealLike = 1.0,
     names: Collection[str] | None = None,
-    max_steps: IntLike = MAX_STEPS,
-) -> Trajectory:
+    max_steps: IntLike = integration.MAX_STEPS,
+) -> integration.Trajectory:
     """`Fixation.in_groups`, for fixation probabilities that were stored or published.
 
     It is differentiable in every number. The derivative in a probability or a `mutation` of exactly
@@ -174,17 +164,18 @@ def in_groups(
     between = BetweenGroups.of(mutation, selection, nan_unless(valid, benefit - cost))
 
     estimates = WithinGroup(_log_of(probability), cooperation)
-    result = follow_groups(estimates, None, between, TimesRequest.of(times, max_steps))
-    report_inaccuracy(result)
+    result = follow_groups(estimates, None, between, integration.TimesRequest.of(times, max_steps))
+    integration.report_inaccuracy(result)
     return dataclasses.replace(result, _names=None if names is None else tuple(map(str, names)))
 
 
 def _log_of(probability: Array | np.ndarray) -> Array:
     if not isinstance(probability, np.ndarray):
-        return logarithm(probability)
+        return integration.logarithm(probability)
     with np.errstate(divide="ignore"):
         return as_float(
-            "probability", np.maximum(np.log(probability), log_of_zero(jnp.result_type(float)))
+            "probability",
+            np.maximum(np.log(probability), integration.log_of_zero(jnp.result_type(float))),
         )
 
 
@@ -192,10 +183,10 @@ def follow_groups(
     estimates: WithinGroup,
     errors: WithinGroup | None,
     between: BetweenGroups,
-    request: TimesRequest,
-) -> Trajectory:
+    request: integration.TimesRequest,
+) -> integration.Trajectory:
     """The shares through time. With `errors` it is followed again for each draw of them."""
-    if len(estimates.cooperation) <= MANY_NORMS:
+    if len(estimates.cooperation) <= integration.MANY_NORMS:
         return precisely(_with_errors, estimates, errors, between, request)
     # Float64 would double the time that it takes to read large matrices.
     return _with_errors(estimates, errors, between, request)
@@ -206,8 +197,8 @@ def _with_errors(
     estimates: WithinGroup,
     errors: WithinGroup | None,
     between: BetweenGroups,
-    request: TimesRequest,
-) -> Trajectory:
+    request: integration.TimesRequest,
+) -> integration.Trajectory:
     result = _follow(estimates, between, request, check=True)
     if errors is None:
         return result
@@ -224,10 +215,10 @@ def _with_errors(
 
 
 def _follow(
-    estimates: WithinGroup, between: BetweenGroups, request: TimesRequest, check: bool
-) -> Trajectory:
+    estimates: WithinGroup, between: BetweenGroups, request: integration.TimesRequest, check: bool
+) -> integration.Trajectory:
     system = _GroupCompetition.of(estimates, between)
     times, valid = request.usable_times(jnp.isfinite(system.gains).all())
     tolerance = request.tolerance(len(estimates.cooperation))
-    shares, accurate = compete(system, times, tolerance, request.max_steps, check=check)
+    shares, accurate = integration.compete(system, times, tolerance, request.max_steps, check=check)
     return request.result(shares, product(shares, estimates.cooperation), valid & accurate)

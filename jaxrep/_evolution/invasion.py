@@ -19,18 +19,10 @@ from .._base.printing import Printable, Verbatim
 from .._base.types import RealLike
 from .._device.backend import float64_device, portable_jit, precisely, standard_promotion
 from .._device.programs import is_traced, is_under_transformation
+from .._model import scope
 from .._model.distribution import Distribution
 from .._model.game import check_game
 from .._model.model import Model, group_count, judges_recipient
-from .._model.scope import (
-    listed,
-    plain,
-    remembers_donor,
-    require_mean_field,
-    require_well_mixed,
-    sees_same_act,
-    without_tags,
-)
 from .._norms import (
     SECOND_ORDER_NORMS,
     Norm,
@@ -184,13 +176,13 @@ def as_mutants(mutants: NormLike | NormsLike) -> list[Norm]:
 
 def residents_of(model: Model) -> Model:
     """The plain model. In an infinite one that judges donors alone, rounds change nothing."""
-    model = without_tags(plain(model), "invasion", "imitate")
-    if listed(model, Punishment):
+    model = scope.without_tags(scope.plain(model), "invasion", "imitate")
+    if scope.listed(model, Punishment):
         raise NotDescribed(
             "invasion does not describe the mechanism Punishment; use best_response, or the "
             "payoffs of mean_field with a share of 0, or fixation"
         )
-    if listed(model, Rounds) is None or judges_recipient(model):
+    if scope.listed(model, Rounds) is None or judges_recipient(model):
         return model
     return model.replace(mechanisms=[x for x in model.mechanisms if type(x) is not Rounds])
 
@@ -216,7 +208,7 @@ def _is_described(model: Model, mutant: Norm) -> Array | np.bool_:
         assess, act = (xp.asarray(table) for table in full_tables(mutant))
         recipient = recipient_table(mutant)
     unconditional = xp.all(act == act[0, 0])
-    if remembers_donor(model):
+    if scope.remembers_donor(model):
         return unconditional
     second_order = xp.all(assess[..., 0] == assess[..., 1]) & xp.all(act[:, 0] == act[:, 1])
     if recipient is not None:
@@ -233,7 +225,7 @@ def _with_rare(model: Model, mutant: Norm) -> Model:
 
 def _require_described(model: Model, mutants: list[Norm]) -> None:
     if group_count(model) or not model.mechanisms:
-        require_well_mixed(model, "invasion")
+        scope.require_well_mixed(model, "invasion")
         require_errors(model)
         if any(not is_traced(each) and not _is_described(model, each) for each in mutants):
             raise NotDescribed(
@@ -242,10 +234,10 @@ def _require_described(model: Model, mutants: list[Norm]) -> None:
                 "fixation"
             )
         return
-    require_mean_field(model, "invasion", "fixation")
+    scope.require_mean_field(model, "invasion", "fixation")
     require_equilibrium(model)
     for mutant in mutants:
-        require_mean_field(_with_rare(model, simplest(mutant)), "invasion", "fixation")
+        scope.require_mean_field(_with_rare(model, simplest(mutant)), "invasion", "fixation")
 
 
 @standard_promotion
@@ -257,7 +249,7 @@ def _encounters(
     _require_described(model, mutants)
     if model.mechanisms:
         mutants = [simplest(mutant) for mutant in mutants]
-    on_grid = remembers_donor(model) and not model.mechanisms
+    on_grid = scope.remembers_donor(model) and not model.mechanisms
     solver = prepare(model, Grid())[1] if on_grid else None
     arguments = model, Norm.stack(mutants), solver
     if is_under_transformation(arguments) or (device := float64_device()) is None:
@@ -385,13 +377,13 @@ def _other_action_rules(act: Array) -> Array | np.ndarray:
 def default_mutants(model: Model) -> tuple[str, ...]:
     """The names of the mutants that `stable_range` tries, in order."""
     model = residents_of(model)
-    if listed(model, Institution) is not None and not group_count(model):
+    if scope.listed(model, Institution) is not None and not group_count(model):
         # The institution alone judges, so a mutant's own verdicts serve only to name it.
         assess = np.asarray(model.norm.assess) >= 0.5
         rules = np.asarray(_other_action_rules(model.norm.act))
         return tuple(name_of(Tables(assess, act)) for act in rules)
-    only_empathy = bool(model.mechanisms) and sees_same_act(model)
-    return ("ALLC", "ALLD") if remembers_donor(model) or only_empathy else SECOND_ORDER_NORMS
+    only_empathy = bool(model.mechanisms) and scope.sees_same_act(model)
+    return ("ALLC", "ALLD") if scope.remembers_donor(model) or only_empathy else SECOND_ORDER_NORMS
 
 
 def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> StableRange:
@@ -406,7 +398,7 @@ def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> S
     is likelier under `jit`, `vmap` and `grad`, which compute in JAX's precision and not in float64.
     """
     model = residents_of(model)
-    if mutants is None and listed(model, Institution) is not None and not group_count(model):
+    if mutants is None and scope.listed(model, Institution) is not None and not group_count(model):
         # Names cannot be read from a traced norm.
         mutants = [Norm(model.norm.assess, act) for act in _other_action_rules(model.norm.act)]
     mutants = as_mutants(default_mutants(model) if mutants is None else mutants)

@@ -23,19 +23,10 @@ from .._model.scope import without_tags
 from .._norms import Norm, told_apart
 from .._theory.mean_field import MeanField, field_near, for_mean_field
 from .._theory.rest_point import Anchor
-from .integration import (
-    MAX_STEPS,
-    Anchored,
-    Competition,
-    TimesRequest,
-    Trajectory,
-    compete,
-    logarithm,
-    report_inaccuracy,
-)
+from . import integration
 
 
-class Replicators(Competition):
+class Replicators(integration.Competition):
     """A mixed model that has passed the checks of `mean_field`, and the game that it plays."""
 
     model: Model
@@ -62,15 +53,17 @@ class Replicators(Competition):
     def _solved(self, shares: Array) -> tuple[MeanField, Anchor | None]:
         return field_near(self.model.replace(n=math.inf, counts=None, shares=shares), self.near)
 
-    def anchored(self, log_shares: Array) -> Anchored | None:
+    def anchored(self, log_shares: Array) -> integration.Anchored | None:
         field, near = self._solved(jnp.exp(log_shares))
         if near is None:
             return None
-        return Anchored(dataclasses.replace(self, near=near), self._growth(field), near.is_carried)
+        return integration.Anchored(
+            dataclasses.replace(self, near=near), self._growth(field), near.is_carried
+        )
 
     def start(self) -> Array:
         sizes = self.model.shares if self.model.counts is None else self.model.counts
-        return logarithm(jnp.asarray(sizes, float))
+        return integration.logarithm(jnp.asarray(sizes, float))
 
     def growth(self, log_shares: Array) -> Array:
         return self._growth(self.field(jnp.exp(log_shares)))
@@ -89,8 +82,8 @@ def replicator(
     *,
     benefit: RealLike,
     cost: RealLike = 1.0,
-    max_steps: IntLike = MAX_STEPS,
-) -> Trajectory:
+    max_steps: IntLike = integration.MAX_STEPS,
+) -> integration.Trajectory:
     """Follow `dx/dt = x (payoff - mean payoff)` from the model's shares.
 
     At every moment the payoffs are those of `mean_field`. So where reputations have several
@@ -108,16 +101,18 @@ def replicator(
         max_steps: The most steps to try. Times that they do not reach are NaN, with a warning.
     """
     system = Replicators.of(model, benefit, cost, "replicator")
-    result = precisely(_replicate, system, TimesRequest.of(times, max_steps))
-    report_inaccuracy(result, ", or mean_field finds no equilibrium on the way (use imitate)")
+    result = precisely(_replicate, system, integration.TimesRequest.of(times, max_steps))
+    integration.report_inaccuracy(
+        result, ", or mean_field finds no equilibrium on the way (use imitate)"
+    )
     return dataclasses.replace(result, _norms=model.norm)
 
 
 @portable_jit
-def _replicate(system: Replicators, request: TimesRequest) -> Trajectory:
+def _replicate(system: Replicators, request: integration.TimesRequest) -> integration.Trajectory:
     times, valid = request.usable_times(model_is_valid(system.model) & jnp.isfinite(system.pace()))
     tolerance = request.tolerance(len(system.model.norm))
-    shares, accurate = compete(system, times, tolerance, request.max_steps)
+    shares, accurate = integration.compete(system, times, tolerance, request.max_steps)
     fields = lax.map(system.field, shares)
     return request.result(shares, fields.cooperation, valid & accurate & fields.converged)
 

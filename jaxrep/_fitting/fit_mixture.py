@@ -17,15 +17,7 @@ from .._base.printing import Printable
 from .._base.types import IntLike, Numbers
 from .._device.programs import is_traced
 from .._model.distribution import CLASSES_SHOWN, Distribution, Mixture, distribution_is_valid
-from .likelihood import (
-    check_histogram,
-    divergence,
-    floored,
-    information,
-    known_samples,
-    or_assumed,
-    score,
-)
+from . import likelihood
 from .minimise import FisherScoring, Minimum, Objective, minimise
 
 if TYPE_CHECKING:
@@ -273,7 +265,9 @@ class Peaks:
         stiffness = xp.pad(_WIDTH_PRIOR * active, (2 * slots, 1))
 
         def loss_at(parameters: Numbers, predicted: Numbers) -> Numbers:
-            return divergence(observed, predicted) + (stiffness * parameters**2).sum() / 2
+            return (
+                likelihood.divergence(observed, predicted) + (stiffness * parameters**2).sum() / 2
+            )
 
         def expand(parameters: Numbers) -> tuple[Numbers, Numbers, Numbers]:
             jacobian = self._jacobian(parameters, active)
@@ -281,8 +275,8 @@ class Peaks:
             predicted = jacobian[:, :slots].sum(axis=1)
             return (
                 loss_at(parameters, predicted),
-                score(observed, predicted, jacobian) + stiffness * parameters,
-                information(predicted, jacobian) + xp.diag(stiffness + 0.1 / samples),
+                likelihood.score(observed, predicted, jacobian) + stiffness * parameters,
+                likelihood.information(predicted, jacobian) + xp.diag(stiffness + 0.1 / samples),
             )
 
         ones = xp.ones(slots)
@@ -380,7 +374,7 @@ def fit_mixture(
         optimizer: Any optax optimiser. The default is damped Fisher scoring.
         max_steps: The most steps after each added class.
     """
-    check_histogram(histogram)
+    likelihood.check_histogram(histogram)
     if histogram.mass.ndim > 1:
         raise ValueError("histogram must be one distribution: index it, or batch with jax.vmap")
     if histogram.mass.shape[-1] > MAX_N + 1:
@@ -451,7 +445,7 @@ def _fit(
 ) -> _FittedClasses:
     xp, observed = array_library(), histogram.mass
     peaks = Peaks(len(observed) - 1)
-    samples = or_assumed(known_samples(histogram))
+    samples = likelihood.or_assumed(likelihood.known_samples(histogram))
     # Few samples are one snapshot, in which each individual counts in full.
     samples = xp.maximum(samples / _SNAPSHOTS_PER_SAMPLE, xp.minimum(samples, peaks.n))
     price = 1.5 * xp.log(samples + 1) / samples
@@ -507,7 +501,9 @@ def _grow(
 
     def with_new_class(search: _ClassSearch) -> tuple[Numbers, Numbers]:
         predicted = peaks.mass(search.best.parameters, search.active)
-        seen, explained = (product(windows, floored(mass)) for mass in (observed, predicted))
+        seen, explained = (
+            product(windows, likelihood.floored(mass)) for mass in (observed, predicted)
+        )
         surprise = seen * xp.log(seen / explained) - seen + explained
         place = xp.argmax(xp.where(seen > explained, surprise, 0))
         weight = (seen - explained)[place] / (windows[place] * templates[place]).sum()

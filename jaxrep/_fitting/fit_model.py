@@ -20,27 +20,10 @@ from .._model.tunable import Vector, checked_names, keyword, tunable, with_value
 from .._norms import TABLES
 from .._simulation.launch import compilable
 from .._slopes.sample import SampleSpec
+from .._theory import solvers
 from .._theory.equilibrium import equilibrium
 from .._theory.fluctuations import variance_of_a_sample
-from .._theory.solvers import (
-    Solver,
-    as_distribution,
-    build,
-    has_count_chain,
-    most_exact_solver,
-    prepare,
-)
-from .least_squares import (
-    LEAST,
-    Prediction,
-    Problem,
-    Simulated,
-    Solution,
-    second_start,
-    simulated,
-    solve,
-    spec_of,
-)
+from . import least_squares
 from .likelihood import (
     DataBlocks,
     check_histogram,
@@ -59,7 +42,7 @@ from .results import ANY_MODEL, Fit, warn_of_fit
 # Fitting a histogram with one that is simulated.
 
 
-class HistogramProblem(Problem):
+class HistogramProblem(least_squares.Problem):
     model: Model
     spec: SampleSpec
     data: DataBlocks
@@ -79,10 +62,10 @@ class HistogramProblem(Problem):
     def vector(self) -> Vector:
         return Vector.of(self.names, self.model)
 
-    def predict(self, vector: Vector) -> Prediction:
-        return simulated(self.model, self.spec, vector, ["histogram"])
+    def predict(self, vector: Vector) -> least_squares.Prediction:
+        return least_squares.simulated(self.model, self.spec, vector, ["histogram"])
 
-    def noises(self, at: Prediction) -> list[Array]:
+    def noises(self, at: least_squares.Prediction) -> list[Array]:
         """That of independent samples, of the spread between blocks, and of the model's runs."""
         data, samples = self.data, or_assumed(self.data.samples)
         roots = jnp.sqrt(self.observed / samples)[:, None]
@@ -90,7 +73,7 @@ class HistogramProblem(Problem):
         scale = jnp.where(data.is_one_run, jnp.sqrt(self.simulated_samples / samples), 0)
         return [roots * (jnp.eye(len(roots)) - self.observed), data.deviations, scale * at.noise]
 
-    def weigh(self, at: Prediction, is_rough: Array, array: Array) -> Array:
+    def weigh(self, at: least_squares.Prediction, is_rough: Array, array: Array) -> Array:
         """First match the cumulative distributions, which differ even where no peaks overlap."""
         theirs, ours = or_assumed(self.data.samples), self.simulated_samples
         precision = 1 / (1 / theirs + 1 / ours)
@@ -163,7 +146,7 @@ def fit_model(
     model: Model,
     *,
     free: str | Iterable[str] = ("e1", "e2"),
-    solver: Solver | Simulated | None = None,
+    solver: solvers.Solver | least_squares.Simulated | None = None,
 ) -> ModelFit:
     """Fit a model's equilibrium to a histogram by maximum likelihood.
 
@@ -178,7 +161,7 @@ def fit_model(
             `Simulated(...)` takes any model, and minimises a chi-squared distance.
     """
     fit = fit_quietly(histogram, model, free, solver)
-    warn_of_fit("fit_model", fit, isinstance(solver, Simulated))
+    warn_of_fit("fit_model", fit, isinstance(solver, least_squares.Simulated))
     return fit
 
 
@@ -186,7 +169,7 @@ def fit_quietly(
     histogram: Distribution,
     model: Model,
     free: str | Iterable[str],
-    solver: Solver | Simulated | None,
+    solver: solvers.Solver | least_squares.Simulated | None,
 ) -> ModelFit:
     check_histogram(histogram)
     check_model(model)
@@ -199,30 +182,32 @@ def fit_quietly(
             f"the histogram has n = {histogram.mass.shape[-1] - 1}, but the model has n = {model.n}"
         )
     free = checked_names("free", free, model)
-    if isinstance(solver, Simulated):
-        problem = HistogramProblem.of(histogram, compilable(model), free, spec_of(solver, model))
+    if isinstance(solver, least_squares.Simulated):
+        problem = HistogramProblem.of(
+            histogram, compilable(model), free, least_squares.spec_of(solver, model)
+        )
         return _simulated_fit(
-            histogram, model, problem, solve(problem, "fit_model", solver.progress)
+            histogram, model, problem, least_squares.solve(problem, "fit_model", solver.progress)
         )
     model = in_shorthand(model)
     # A free parameter may start at a value that `plain` would drop.
     starts = {x: tunable(model)[x].value for x in map(keyword, free) if x not in TABLES}
     simpler = plain(model)
     model = simpler.replace(norm=model.norm if set(TABLES) & set(free) else simpler.norm, **starts)
-    solver = most_exact_solver(model) if solver is None else solver
+    solver = solvers.most_exact_solver(model) if solver is None else solver
     try:
         fit = _fit(histogram, model, free, solver)
     except NotDescribed as error:
         raise NotDescribed(f"{error}. {ANY_MODEL}") from None
     if not is_traced(fit) and fit.converged:
         # For its warnings, now that the rates are concrete.
-        prepare(fit.model, solver)
+        solvers.prepare(fit.model, solver)
     return fit
 
 
 @portable_jit
 def _simulated_fit(
-    histogram: Distribution, model: Model, problem: HistogramProblem, found: Solution
+    histogram: Distribution, model: Model, problem: HistogramProblem, found: least_squares.Solution
 ) -> ModelFit:
     vector, at, data = problem.vector(), found.prediction, problem.data
     valid = distribution_is_valid(histogram).all() & jnp.isfinite(found.estimate).all()
@@ -247,10 +232,12 @@ def _simulated_fit(
 
 
 @portable_jit
-def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: Solver) -> ModelFit:
+def _fit(
+    histogram: Distribution, model: Model, free: tuple[str, ...], solver: solvers.Solver
+) -> ModelFit:
     vector = Vector.of(free, model)
     start, low, high, unravel = *vector[1:], vector.by_name
-    least = jnp.maximum(low, vector.spread(LEAST, -np.inf))
+    least = jnp.maximum(low, vector.spread(least_squares.LEAST, -np.inf))
 
     def solved(parameters: Array) -> Distribution:
         return equilibrium(with_values(model, unravel(parameters)), solver)
@@ -266,7 +253,7 @@ def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: S
         return mass, (mass, found)
 
     linearise = jax.jit(jax.jacfwd(predict, has_aux=True))
-    starts, upper = (start, second_start(vector)), jnp.asarray(high)
+    starts, upper = (start, least_squares.second_start(vector)), jnp.asarray(high)
 
     def mass_and_slopes(parameters: Array) -> tuple[Array, Array]:
         jacobian, (mass, _) = linearise(parameters)
@@ -278,7 +265,7 @@ def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: S
     fitted = with_values(model, unravel(estimate))
     jacobian, (predicted, found) = linearise(estimate)
     unseen = partial(_unseen_variance, data, fitted, solver, found)
-    theory_error = 0.0 if has_count_chain(plain(model)) else _THEORY_ERROR / model.n
+    theory_error = 0.0 if solvers.has_count_chain(plain(model)) else _THEORY_ERROR / model.n
     errors = fit_errors(data, predicted, jacobian, jnp.asarray(high - low), unseen, theory_error)
     misfit = jnp.abs(predicted - data.pooled).sum() / 2
     return ModelFit(
@@ -298,18 +285,18 @@ def _fit(histogram: Distribution, model: Model, free: tuple[str, ...], solver: S
 
 
 def _unseen_variance(
-    data: DataBlocks, model: Model, solver: Solver, found: Distribution, statistics: Array
+    data: DataBlocks, model: Model, solver: solvers.Solver, found: Distribution, statistics: Array
 ) -> Array:
     """The variance of the statistics' means by the model, less what the blocks' spread shows.
 
     That spread shows all for replicates, nothing for one histogram, and for the blocks of one run
     all but the correlation between them.
     """
-    dynamics, own = build(*prepare(model, solver)), found.self_image_mass
+    dynamics, own = solvers.build(*solvers.prepare(model, solver)), found.self_image_mass
     state = found.mass if own is None else jnp.concatenate([found.mass - own, own])
 
     def means(state: Array) -> Array:
-        distribution = as_distribution(dynamics, state, jnp.asarray(True))
+        distribution = solvers.as_distribution(dynamics, state, jnp.asarray(True))
         return product(distribution.binned(len(statistics) - 1).mass, statistics)
 
     n, samples, blocks = int(model.n), or_assumed(data.samples), data.filled

@@ -7,28 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .. import mechanisms
 from .._base.checks import NotDescribed
 from .._device.programs import is_traced
 from .._norms import Norm, simplest
 from .._step.mechanism import Mechanism
-from ..mechanisms import (
-    Empathy,
-    Gossip,
-    Independent,
-    Institution,
-    Parochial,
-    Punishment,
-    Rounds,
-    Solitary,
-    Stereotypes,
-)
 from .model import Model, check_model, group_count, in_shorthand, judges_recipient
 
 _Kind = TypeVar("_Kind", bound=Mechanism)
 # Theory goes by exact class, since a subclass may change the step in any way.
-_SEPARATING = (Independent, Solitary, Institution)
-_IN_MEAN_FIELD = (*_SEPARATING, Empathy, Gossip, Rounds)
-_ONLY_IN_PUBLIC = (Parochial, Punishment)
+_SEPARATING = (mechanisms.Independent, mechanisms.Solitary, mechanisms.Institution)
+_IN_MEAN_FIELD = (*_SEPARATING, mechanisms.Empathy, mechanisms.Gossip, mechanisms.Rounds)
+_ONLY_IN_PUBLIC = (mechanisms.Parochial, mechanisms.Punishment)
 
 
 def plain(model: Model) -> Model:
@@ -46,7 +36,7 @@ def plain(model: Model) -> Model:
 
 def without_tags(model: Model, route: str, instead: str) -> Model:
     """For a route that leaves the finite population, and so cannot keep each one's tag."""
-    if listed(model, Parochial) or listed(model, Stereotypes):
+    if listed(model, mechanisms.Parochial) or listed(model, mechanisms.Stereotypes):
         raise NotDescribed(f"{route} does not describe mechanisms that read tags; use {instead}")
     return model if model.tags is None else model.replace(tags=None)
 
@@ -75,7 +65,7 @@ def judging_groups(model: Model) -> Array | np.ndarray:
 
 def ways_of_judging(model: Model) -> list[Array]:
     """The values that may make one group judge unlike another."""
-    empathy = [x.chance for x in model.mechanisms if isinstance(x, Empathy)]
+    empathy = [x.chance for x in model.mechanisms if isinstance(x, mechanisms.Empathy)]
     values = (model.norm.assess, model.observation, model.perception_error, *empathy)
     return [value for value in values if value is not None]  # pyright: ignore[reportReturnType]
 
@@ -91,7 +81,7 @@ def judge_alike(model: Model, *, strictly: bool = False) -> Array | np.bool_:
 
 def beyond_mean_field(model: Model) -> str | None:
     """The feature of a plain model that `mean_field` does not describe, if there is one."""
-    institution = listed(model, Institution)
+    institution = listed(model, mechanisms.Institution)
     for kind in map(type, model.mechanisms):
         if kind not in _IN_MEAN_FIELD + _ONLY_IN_PUBLIC:
             return f"the mechanism {kind.__name__}"
@@ -101,7 +91,7 @@ def beyond_mean_field(model: Model) -> str | None:
         if institution is None:
             return "judging the recipient without Institution"
         # Strict turns as donor and recipient give another equilibrium than random ones.
-        if listed(model, Rounds):
+        if listed(model, mechanisms.Rounds):
             return "judging the recipient with Rounds"
         size, error = institution.size, model.perception_error
         is_known = error is not None and not is_traced((size, error))
@@ -110,7 +100,7 @@ def beyond_mean_field(model: Model) -> str | None:
     if model.graph is not None:
         return "a network"
     kinds = {type(each) for each in model.mechanisms}
-    if Gossip in kinds and not kinds & {Solitary, Institution}:
+    if mechanisms.Gossip in kinds and not kinds & {mechanisms.Solitary, mechanisms.Institution}:
         return "the mechanism Gossip without Solitary"
     alike = judge_alike(model)
     if sees_same_act(model) and not is_traced(alike) and not alike:
@@ -140,7 +130,7 @@ def require_well_mixed(model: Model, route: str, *, empathy: bool = False) -> No
 
     With `empathy`, the route also describes that mechanism.
     """
-    others = [x for x in model.mechanisms if not (empathy and type(x) is Empathy)]
+    others = [x for x in model.mechanisms if not (empathy and type(x) is mechanisms.Empathy)]
     if group_count(model):
         feature = "a mixed population"
     elif others:
@@ -153,7 +143,9 @@ def require_well_mixed(model: Model, route: str, *, empathy: bool = False) -> No
         return
     routes = "simulate"
     if not beyond_mean_field(model):
-        only_empathy = not group_count(model) and all(type(x) is Empathy for x in model.mechanisms)
+        only_empathy = not group_count(model) and all(
+            type(x) is mechanisms.Empathy for x in model.mechanisms
+        )
         routes += ", or equilibrium" if only_empathy else ", or mean_field for infinite n"
     raise NotDescribed(f"{route} does not describe {feature}; use {routes}")
 

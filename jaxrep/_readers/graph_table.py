@@ -10,16 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._base.checks import warn
-from .._model.graph import (
-    UNWEIGHTED,
-    Graph,
-    SparseMatrix,
-    align,
-    entries,
-    from_edges,
-    from_places,
-    named_weights,
-)
+from .._model import graph
 from .cells import (
     Column,
     find,
@@ -134,7 +125,7 @@ def by_key(edges: Sequence[dict[str, str]]) -> dict[str, list[str]]:
 
 def weights_in(columns: dict[str, list[str]], count: int) -> np.ndarray:
     """The weight of each edge, from the column whose name says that it is one."""
-    if (weights := named_weights(columns, weight_of)) is not None:
+    if (weights := graph.named_weights(columns, weight_of)) is not None:
         return weights
     # Another number may be a time or a distance, for which 0 does not mean that there is no edge.
     for name, cells in columns.items():
@@ -142,7 +133,7 @@ def weights_in(columns: dict[str, list[str]], count: int) -> np.ndarray:
             values = {x for x in map(weight_of, set(cells)) if np.isfinite(x)}
             if len(values) > 1 or min(values, default=1) <= 0:
                 also = f", even if its {shown(name)} is 0 or less" if min(values) <= 0 else ""
-                warn(UNWEIGHTED + also)
+                warn(graph.UNWEIGHTED + also)
                 break
     return np.ones(count)
 
@@ -193,8 +184,10 @@ WIDEST_LIST = 4
 
 
 def from_matrix(
-    matrix: np.ndarray | SparseMatrix, labels: Sequence[Hashable] | None, options: GraphOptions
-) -> Graph:
+    matrix: np.ndarray | graph.SparseMatrix,
+    labels: Sequence[Hashable] | None,
+    options: GraphOptions,
+) -> graph.Graph:
     height, width = matrix.shape
     if height != width or options.layout == "edges":
         raise ValueError(
@@ -203,11 +196,11 @@ def from_matrix(
         )
     if isinstance(matrix, np.ndarray):
         check_count(int(np.count_nonzero(matrix)), MAX_ENTRIES, "entries that are not zero")
-    places, values = entries(matrix)
+    places, values = graph.entries(matrix)
     if not np.isfinite(values).all():
         row, column = places[np.isfinite(values).argmin()] + 1
         raise ValueError(f"the matrix has no finite number in its row {row}, column {column}")
-    return from_places(places, labels or range(height), options.directed is not False, values)
+    return graph.from_places(places, labels or range(height), options.directed is not False, values)
 
 
 def is_matrix(square: np.ndarray, options: GraphOptions) -> bool:
@@ -234,7 +227,7 @@ def is_matrix(square: np.ndarray, options: GraphOptions) -> bool:
     )
 
 
-def matrix_in(table: GraphTable, options: GraphOptions) -> Graph | None:
+def matrix_in(table: GraphTable, options: GraphOptions) -> graph.Graph | None:
     """The network, if the table ends in a square of numbers under at most labels and titles."""
     rows, forced = without_self_ties(table.rows), options.layout == "matrix"
     width = len(rows[-1])
@@ -259,7 +252,7 @@ def matrix_in(table: GraphTable, options: GraphOptions) -> Graph | None:
         if any(x is not None and ("" in x or len(set(x)) < size) for x in (top, left)):
             continue
         if forced or _is_labelled_matrix(square, top, left, width, options):
-            labels, order = align(_labels(left, options), _labels(top, options), size)
+            labels, order = graph.align(_labels(left, options), _labels(top, options), size)
             return from_matrix(square[:, order], labels, options)
     if forced:
         raise ValueError(
@@ -428,7 +421,7 @@ _NEIGHBOURS = (
 )
 
 
-def edges_in(table: GraphTable, options: GraphOptions) -> Graph:
+def edges_in(table: GraphTable, options: GraphOptions) -> graph.Graph:
     start, names = find_header(table, options)
     lines, rows = table.lines[start:], table.rows[start:]
     if not rows:
@@ -473,7 +466,7 @@ def edges_in(table: GraphTable, options: GraphOptions) -> Graph:
     else:
         weights = _weights(given, others, ends, options)
     _check_direction(edges, weights, table.comments, others, options)
-    return from_edges(edges, options.n, bool(options.directed), weights)
+    return graph.from_edges(edges, options.n, bool(options.directed), weights)
 
 
 def _may_list_neighbours(rows: list[list[str]]) -> bool:
@@ -489,7 +482,7 @@ def _weights(
     """By custom, numbers that have no name and follow the two nodes are weights."""
     others = [column for column in others if any(column.cells)]
     named |= {column.name or f"column {column.place}": column.cells for column in others}
-    if (weights := named_weights(named, weight_of)) is not None:
+    if (weights := graph.named_weights(named, weight_of)) is not None:
         return weights
     for column in others:
         values = {x for x in map(weight_of, set(column.cells)) if np.isfinite(x)}

@@ -13,12 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._device.backend import (
-    default_platform,
-    deferred,
-    portable_jit,
-    standard_promotion,
-)
+from .._device import backend
 from .._device.lanes import vmap_last_axis
 from .._device.native import cpu_options
 from .._device.programs import is_under_transformation
@@ -65,9 +60,9 @@ def _for_accelerator(
         runs = _length(varying, arguments)
         stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((runs, *x.shape), x.dtype), shapes)
         tiles = partial(in_tiles, play, varying, how=how, has_lanes=has_lanes)
-        return deferred(tiles, stacked, *arguments)
+        return backend.deferred(tiles, stacked, *arguments)
 
-    one = partial(deferred, partial(play, how=how), shapes)
+    one = partial(backend.deferred, partial(play, how=how), shapes)
     return _batched(one, stack, lambda _, model, members: 0 not in members, None)
 
 
@@ -81,12 +76,12 @@ def _batched(
 
     # JAX traces these again when `vmap` reaches them, which may be after any context.
     @jax.custom_batching.custom_vmap
-    @standard_promotion
+    @backend.standard_promotion
     def batched(*arguments: PyTree) -> _Result:
         return one(*arguments) if varying is None else stack(varying, *arguments)
 
     @batched.def_vmap
-    @standard_promotion
+    @backend.standard_promotion
     def rule(size: int, mapped: list[PyTree], *given: PyTree) -> tuple[_Result, PyTree]:
         outer = tuple(mapped)
         inner = jax.tree.map(lambda _: False, outer) if varying is None else varying
@@ -198,7 +193,7 @@ def launch(
     model = compilable(model)
     if is_under_transformation(model, arguments):
         return _for_any_device(play, model, arguments, options, schedule, has_lanes)
-    how = Execution(default_platform(), schedule)
+    how = Execution(backend.default_platform(), schedule)
     return outermost(play, how, gains_from_threads(model), **options)(model, *arguments)
 
 
@@ -207,11 +202,11 @@ def outermost(
     play: Callable[..., _Result], how: Execution, share_cores: bool, **options: Hashable
 ) -> Callable[..., _Result]:
     """`play` for a known device. Only the outermost `jit` can give the compiler options."""
-    function = shardable(standard_promotion(partial(play, how=how, **options)))
+    function = shardable(backend.standard_promotion(partial(play, how=how, **options)))
     return jax.jit(function, compiler_options=cpu_options(share_cores) if how.on_cpu else None)
 
 
-@portable_jit
+@backend.portable_jit
 def _for_any_device(
     play: Callable[..., _Result],
     model: Model,

@@ -21,14 +21,7 @@ from .._device.programs import is_traced
 from .._engine.add_at import by_comparing
 from .._engine.setting import Setting
 from .._engine.time_loop import Report
-from .._errors.settled import (
-    Errors,
-    Noise,
-    WithErrors,
-    errors_of_batch,
-    payoff_errors,
-    run_errors,
-)
+from .._errors import settled
 from .._errors.totals import COUNTED, OVERALL, Blocks, Classes, counted_in, payoff, roles_of
 from .._model.distribution import Distribution
 from .._model.game import check_game
@@ -152,7 +145,7 @@ def _by_target_class(setting: Setting, admirers: Array) -> Count64:
     return Count64.of(admirers).summed(add_up, 9)
 
 
-class Averages(WithErrors):
+class Averages(settled.WithErrors):
     """The averages that the results of `simulate` and of `expect` both have."""
 
     @abc.abstractmethod
@@ -351,9 +344,9 @@ class Run(Averages):
         return self._summary(_has_errors, self._blocks.totals["units"])
 
     @property
-    def _errors(self) -> Errors:
+    def _errors(self) -> settled.Errors:
         arguments = self._blocks, self._has_errors, self._unrefuted, self.model
-        return errors_of_batch(_errors, self._default_burn_in, *arguments)
+        return settled.errors_of_batch(_errors, self._default_burn_in, *arguments)
 
     def payoffs(self, benefit: RealLike, cost: RealLike = 1.0) -> Float[Array, "*batch groups"]:
         """Each group's payoff per turn as recipient and turn as donor, with any transfers."""
@@ -447,8 +440,8 @@ def _has_errors(tally: Tally, time: Numbers, units: Count64) -> Numbers:
     return (time >= 0) & (units.low.sum(axis=-1, dtype=np.uint32) == tally.snapshots.low)
 
 
-def _errors(blocks: Blocks, known: Numbers, unrefuted: Numbers, model: Model) -> Errors:
-    found = run_errors(blocks, Classes.of(model, {}), known, Noise.of(model))
+def _errors(blocks: Blocks, known: Numbers, unrefuted: Numbers, model: Model) -> settled.Errors:
+    found = settled.run_errors(blocks, Classes.of(model, {}), known, settled.Noise.of(model))
     return found._replace(settled=found.settled & unrefuted)
 
 
@@ -456,7 +449,9 @@ def _payoff_errors(
     blocks: Blocks, known: Numbers, model: Model, transfers: Mapping[str, Numbers], *game: Numbers
 ) -> Numbers:
     benefit, cost, is_game = game
-    return payoff_errors(blocks, Classes.of(model, transfers), known & is_game, benefit, cost)
+    return settled.payoff_errors(
+        blocks, Classes.of(model, transfers), known & is_game, benefit, cost
+    )
 
 
 @summary

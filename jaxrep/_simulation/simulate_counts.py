@@ -17,14 +17,7 @@ from .._base.types import IntLike, KeyLike
 from .._device.backend import portable_jit
 from .._device.programs import is_traced
 from .._device.resources import format_bytes
-from .._errors.settled import (
-    Errors,
-    Noise,
-    WithErrors,
-    errors_of_batch,
-    run_errors,
-    warn_of_doubts,
-)
+from .._errors import settled
 from .._errors.totals import Blocks, Classes
 from .._model.distribution import Distribution, named_start
 from .._model.model import Model, model_is_valid
@@ -39,7 +32,7 @@ MAX_N = 2**24
 _BYTES_EACH = 64
 
 
-class CountsRun(WithErrors):
+class CountsRun(settled.WithErrors):
     """Averages over the times `burn_in + 1 .. time`, their errors, and the final goodness.
 
     Attributes:
@@ -54,7 +47,7 @@ class CountsRun(WithErrors):
     _blocks: Blocks
     _classes: Classes
     _valid: Bool[Array, "*batch"]
-    _noise: Noise
+    _noise: settled.Noise
     # Whether `burn_in` was left out, so that the errors must allow for the start.
     _default_burn_in: bool = eqx.field(static=True, default=False)
 
@@ -64,9 +57,9 @@ class CountsRun(WithErrors):
         return self.histogram.mean
 
     @property
-    def _errors(self) -> Errors:
+    def _errors(self) -> settled.Errors:
         arguments = self._blocks, self._classes, self._valid, self._noise
-        return errors_of_batch(run_errors, self._default_burn_in, *arguments)
+        return settled.errors_of_batch(settled.run_errors, self._default_burn_in, *arguments)
 
     def _shown(self) -> dict[str, object]:
         return self._with_errors(cooperation=self.cooperation, mean_goodness=self.mean_goodness)
@@ -105,7 +98,7 @@ def simulate_counts(
     run = _simulate_counts(compilable(model), jax.device_put(spec))
     run = dataclasses.replace(run, _default_burn_in=burn_in is None)
     if not is_traced(run):
-        warn_of_doubts(True, run.settled, burn_in)
+        settled.warn_of_doubts(True, run.settled, burn_in)
     return run
 
 
@@ -210,7 +203,7 @@ def _simulate_counts(model: Model, spec: RunSpec) -> CountsRun:
         nan_unless(valid, x)
         for x in (end.histogram.value / samples, helped / samples, end.admirers.astype(float) / n)
     )
-    for_errors = end.blocks, Classes.of_one_group(n), valid, Noise.of(model)
+    for_errors = end.blocks, Classes.of_one_group(n), valid, settled.Noise.of(model)
     return CountsRun(Distribution(histogram, samples=samples), cooperation, goodness, *for_errors)
 
 

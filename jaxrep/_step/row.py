@@ -12,17 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int32, UInt32
 
-from .._base.bits import (
-    choose,
-    count_bits,
-    everyone,
-    pack,
-    place_in_word,
-    spread,
-    take,
-    unpack,
-    words_for,
-)
+from .._base import bits
 from .._base.types import ArrayLike, IntLike
 from .._device.programs import is_traced, present_trace
 
@@ -103,19 +93,19 @@ class Row:
         array = jnp.asarray(flags)
         if array.dtype != bool or array.ndim != 1:
             raise TypeError(f"Row.of takes a Boolean array of shape (n,), got {kind_of(array)}")
-        return row_of(pack(array), len(array))
+        return row_of(bits.pack(array), len(array))
 
     def to_array(self) -> Bool[Array, " n"]:
         """The row as a Boolean array of shape `(n,)`. Working on that is some 32 times as slow."""
-        return unpack(words_of(self), self.n)
+        return bits.unpack(words_of(self), self.n)
 
     def count(self) -> Int32[Array, " columns"]:
         """The number of true entries."""
-        return count_bits(self._all_words.T, everyone(self.n))
+        return bits.count_bits(self._all_words.T, bits.everyone(self.n))
 
     def __getitem__(self, observer: IntLike) -> Bool[Array, " columns"]:
         index = as_individual(observer, self.n)
-        return (take(self._all_words, index >> 5) >> place_in_word(index)) & 1 == 1
+        return (bits.take(self._all_words, index >> 5) >> bits.place_in_word(index)) & 1 == 1
 
     def __len__(self) -> int:
         return self.n
@@ -155,7 +145,7 @@ class Row:
 
     @property
     def _all_words(self) -> Array:
-        return jnp.broadcast_to(self.words, (words_for(self.n), self.words.shape[1]))
+        return jnp.broadcast_to(self.words, (bits.words_for(self.n), self.words.shape[1]))
 
 
 #: A row, or one truth value that stands for every observer.
@@ -168,7 +158,7 @@ def row_of(words: Array, n: int) -> Row:
 
 
 def words_of(row: Row) -> UInt32[Array, " words"]:
-    return row._all_words.reshape(words_for(row.n))
+    return row._all_words.reshape(bits.words_for(row.n))
 
 
 def as_row(value: object, n: int) -> Row:
@@ -181,7 +171,7 @@ def as_row(value: object, n: int) -> Row:
         raise TypeError(f"a row combines with rows and with truth values, got {kind_of(value)}")
     if flag.shape == (n,):
         raise TypeError("an array with an entry for each observer must be packed by Row.of")
-    return Row(spread(flag).reshape(1, -1), n)
+    return Row(bits.spread(flag).reshape(1, -1), n)
 
 
 def where(condition: RowLike, if_true: RowLike, if_false: RowLike) -> Row:
@@ -193,7 +183,7 @@ def where(condition: RowLike, if_true: RowLike, if_false: RowLike) -> Row:
     n = next((value.n for value in values if isinstance(value, Row)), None)
     if n is None:
         raise TypeError("where needs at least one Row; for plain arrays use jax.numpy.where")
-    return Row(choose(*(as_row(value, n).words for value in values)), n)
+    return Row(bits.choose(*(as_row(value, n).words for value in values)), n)
 
 
 def as_individual(value: object, n: int) -> Int32[Array, ""]:

@@ -13,16 +13,8 @@ from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
 from .._model.distribution import Distribution
 from .._model.model import Model, model_is_valid
+from . import linear
 from .fluctuations import Accuracy, accuracy
-from .linear import (
-    Factors,
-    back_substitute,
-    eigensystem,
-    eigenvalues,
-    factorise,
-    has_positive_determinant,
-    implicit_root,
-)
 from .solvers import DEFAULT_SOLVER, Dynamics, Solver, as_distribution, build, prepare
 from .third_order import observing_share
 
@@ -102,9 +94,11 @@ def _residual(dynamics: Dynamics, state: Array, guess: Array) -> Array:
     return dynamics.drift(state) + (1 - state.sum()) * guess
 
 
-def _factorised(dynamics: Dynamics, guess: Array, damping: Array | float = 0.0) -> Factors:
+def _factorised(dynamics: Dynamics, guess: Array, damping: Array | float = 0.0) -> linear.Factors:
     """The LU factors of `damping` minus the residual's Jacobian."""
-    return factorise(damping * jnp.eye(len(guess)) + guess[:, None] - dynamics.jacobian(guess).T)
+    return linear.factorise(
+        damping * jnp.eye(len(guess)) + guess[:, None] - dynamics.jacobian(guess).T
+    )
 
 
 class _Approach(NamedTuple):
@@ -119,7 +113,9 @@ def _follow_dynamics(dynamics: Dynamics, state: Array, tolerance: float) -> Arra
     def step(approach: _Approach) -> _Approach:
         state = approach.state
         residual = _residual(dynamics, state, state)
-        change = back_substitute(_factorised(dynamics, state, jnp.abs(residual).sum()), residual)
+        change = linear.back_substitute(
+            _factorised(dynamics, state, jnp.abs(residual).sum()), residual
+        )
         moved = jnp.maximum(state + change, 0)
         return _Approach(approach.steps + 1, moved / moved.sum(), jnp.abs(change).sum())
 
@@ -141,16 +137,16 @@ def _stationary(dynamics: Dynamics) -> tuple[Array, Array]:
     factors = _factorised(frozen, guess)
 
     # One Newton step solves a linear chain. The next refines it, and its size measures the error.
-    state += back_substitute(factors, _residual(frozen, state, guess))
-    correction = back_substitute(factors, _residual(frozen, state, guess))
+    state += linear.back_substitute(factors, _residual(frozen, state, guess))
+    correction = linear.back_substitute(factors, _residual(frozen, state, guess))
     # A negative determinant marks a saddle, which the dynamics would leave.
-    converged = (jnp.abs(correction).sum() < tolerance) & has_positive_determinant(factors)
+    converged = (jnp.abs(correction).sum() < tolerance) & linear.has_positive_determinant(factors)
     # Where the dynamics magnify rounding this much, a small correction proves nothing.
-    converged &= rounding * jnp.abs(back_substitute(factors, uniform)).sum() < 0.1
+    converged &= rounding * jnp.abs(linear.back_substitute(factors, uniform)).sum() < 0.1
     # A last pass through the kernel replaces rounding noise in the tails by their true decay.
     state = jnp.maximum(state + correction, 0)
     state += frozen.drift(state)
-    return implicit_root(lambda x: _residual(dynamics, x, guess), state, factors), converged
+    return linear.implicit_root(lambda x: _residual(dynamics, x, guess), state, factors), converged
 
 
 # How fast the equilibrium is approached.
@@ -193,7 +189,7 @@ def _slowest(values: Array) -> Array:
 
 @jax.custom_jvp
 def _slowest_rate(matrix: Array) -> Array:
-    values = eigenvalues(matrix)
+    values = linear.eigenvalues(matrix)
     return values[_slowest(values)].real
 
 
@@ -201,7 +197,7 @@ def _slowest_rate(matrix: Array) -> Array:
 @standard_promotion
 def _slowest_rate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """From one pair of eigenvectors. JAX's rule inverts them all, and they are nearly dependent."""
-    values, left, right = eigensystem(primals[0])
+    values, left, right = linear.eigensystem(primals[0])
     index = _slowest(values)
     left, right = left[:, index].conj(), right[:, index]
     sensitivity = (jnp.outer(left, right) / (left * right).sum()).real

@@ -15,18 +15,9 @@ from .._base.printing import Printable
 from .._base.types import Numbers, RealLike
 from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
+from .._model import scope
 from .._model.game import check_game, transfers_of
 from .._model.model import Model, class_shape, class_sizes, group_count, model_is_valid
-from .._model.scope import (
-    judge_alike,
-    judging_groups,
-    listed,
-    plain,
-    remembers_donor,
-    require_mean_field,
-    sees_same_act,
-    ways_of_judging,
-)
 from .._norms import anonymous, batch_shape, simplest
 from ..mechanisms import Gossip, Institution, Punishment, Solitary
 from .chances import bad_and_good
@@ -129,9 +120,9 @@ def mean_field(model: Model) -> MeanField:
 
 def for_mean_field(model: Model, route: str = "mean_field", instead: str = "simulate") -> Model:
     """The model as `solve_field` takes it. A refusal comes from `route`, and names `instead`."""
-    model = plain(model)
+    model = scope.plain(model)
     model = model.replace(norm=simplest(anonymous(model.norm)))
-    require_mean_field(model, route, instead)
+    scope.require_mean_field(model, route, instead)
     require_equilibrium(model, route, instead)
     if (unknowns := _unknowns(model)) > _MAX_UNKNOWNS:
         raise NotDescribed(
@@ -143,7 +134,7 @@ def for_mean_field(model: Model, route: str = "mean_field", instead: str = "simu
 
 def require_equilibrium(model: Model, route: str = "mean_field", instead: str = "simulate") -> None:
     require_assessment_errors(model, instead)
-    seeing, institution = model.observation, listed(model, Institution)
+    seeing, institution = model.observation, scope.listed(model, Institution)
     if seeing is not None and not is_traced(seeing) and (np.asarray(seeing) == 0).any():
         raise NotDescribed(f"observation must be in (0, 1] for {route}; use {instead}")
     size = 1 if institution is None else institution.size
@@ -153,14 +144,14 @@ def require_equilibrium(model: Model, route: str = "mean_field", instead: str = 
 
 def _tracks_self_images(model: Model) -> bool:
     acts_on_self_image = model.norm.act.ndim - len(batch_shape(model.norm)) == 2
-    return acts_on_self_image and listed(model, Solitary) is None
+    return acts_on_self_image and scope.listed(model, Solitary) is None
 
 
 def _unknowns(model: Model) -> int:
     count = group_count(model) or 1
-    if sees_same_act(model):
-        return 2 * count * NODES[3][0] if remembers_donor(model) else count
-    if listed(model, Institution) is not None:
+    if scope.sees_same_act(model):
+        return 2 * count * NODES[3][0] if scope.remembers_donor(model) else count
+    if scope.listed(model, Institution) is not None:
         return math.prod(class_shape(model))
     return count + (2 * count**2 * (count + 1) if _tracks_self_images(model) else count**2)
 
@@ -169,7 +160,7 @@ def _keeping_judges_alike(model: Model, judges: Array) -> Model:
     """Mark the derivatives that would make two groups judge differently."""
     if len(judges) == 1:
         return model
-    ways, tied = ways_of_judging(model), ~judges | (judges.sum() > 1)
+    ways, tied = scope.ways_of_judging(model), ~judges | (judges.sum() > 1)
 
     def marked(value: Array) -> Array:
         if not any(value is x for x in ways) or value.ndim == 0 or value.dtype == bool:
@@ -180,19 +171,21 @@ def _keeping_judges_alike(model: Model, judges: Array) -> Model:
 
 
 def _reputations(model: Model, near: Anchor | None) -> Reputations:
-    if sees_same_act(model):
-        judges = jnp.asarray(judging_groups(model))
+    if scope.sees_same_act(model):
+        judges = jnp.asarray(scope.judging_groups(model))
         groups = GroupTables.of(_keeping_judges_alike(model, judges))
-        found = same_act(groups, judges, remembers_donor(model))
-        return found._replace(converged=found.converged & judge_alike(model))
+        found = same_act(groups, judges, scope.remembers_donor(model))
+        return found._replace(converged=found.converged & scope.judge_alike(model))
     groups = GroupTables.of(model)
     if _tracks_self_images(model):
         return SelfImages(groups).reputations(near)
-    if (gossip := listed(model, Gossip)) is None:
+    if (gossip := scope.listed(model, Gossip)) is None:
         return IndependentObservers(groups, None).reputations(near)
     # Where groups judge differently, the equilibrium jumps as gossip begins.
     rate = jnp.asarray(gossip.rate)
-    rate = without_derivative(rate, (rate == 0) & ~jnp.asarray(judge_alike(model, strictly=True)))
+    rate = without_derivative(
+        rate, (rate == 0) & ~jnp.asarray(scope.judge_alike(model, strictly=True))
+    )
     return IndependentObservers(groups, rate).reputations(near)
 
 
@@ -205,13 +198,13 @@ def solve_field(model: Model) -> MeanField:
 def field_near(model: Model, near: Anchor | None) -> tuple[MeanField, Anchor | None]:
     """The equilibrium close to an earlier one, as in `settle`, and the anchor for a later one."""
     groups, (count, tags) = GroupTables.of(model), class_shape(model)
-    if (institution := listed(model, Institution)) is not None:
+    if (institution := scope.listed(model, Institution)) is not None:
         public = PublicFlow.of(model, institution)
         state, converged, anchor = settle(public, near)
         converged &= public.is_described & (public.size <= _MAX_JUDGES)
         _, helps, punishes = public.rates(state)
         by_class = [jnp.broadcast_to(state, helps.shape), helps]
-        if listed(model, Punishment) is not None:
+        if scope.listed(model, Punishment) is not None:
             by_class.append(punishes)
     else:
         goodness, good_self_image, converged, anchor = _reputations(model, near)
