@@ -246,7 +246,7 @@ def simulated_fit():
     return seconds(fit), f"**{seconds(fit):.1f} s** once compiled"
 
 
-def stats():
+def census():
     from replications import function_on_page
 
     first = seconds(partial(function_on_page("census"), benefit=3, fine=0.7, cost=0.3))
@@ -364,7 +364,7 @@ CASES = {
     "all 2,080 norms, n = 6, with compiling": among_all_norms,
     "`imitate`, three norms, n = 50": imitation,
     **{f"`replicator`, several acts, {x} types": partial(several_acts, x) for x in (3, 6)},
-    "`best_response`, the census of 331,776 norms": stats,
+    "`best_response`, the census of 331,776 norms": census,
     "value and gradient in two rates, `expect`, n = 50": simulated_gradient,
     "value and gradient in 12 table entries, `expect`": table_gradient,
     "the same gradient beside constant ALLD, `expect`": partial(table_gradient, "ALLD"),

@@ -232,10 +232,8 @@ class PlainLoop:
     def judge_tags(self):
         for tag in range(self.stereotypes.shape[-1]):
             donor = self.random.choice(np.flatnonzero(self.tags == tag), (len(self.each), 1))
-            revision_draws = (
-                self.random.random((len(self.each), self.n)) * self.may_meet[donor[:, 0]]
-            )
-            recipient, old = revision_draws.argmax(axis=1)[:, None], self.stereotypes[..., tag]
+            tickets = self.random.random((len(self.each), self.n)) * self.may_meet[donor[:, 0]]
+            recipient, old = tickets.argmax(axis=1)[:, None], self.stereotypes[..., tag]
             of_recipient = self.stereotypes[self.each[:, None], self.eyes, self.tags[recipient]]
             act, views = self.action(donor, recipient), (of_recipient, old[:, self.eyes])
             verdict = self.shared(self.judged(donor, recipient, act, views)[1])

@@ -47,7 +47,7 @@ def _classes(actions):
     return np.array([each[1, 1] + each[0, 1] + each[1, 0] for each in actions])
 
 
-def stats(search):
+def census(search):
     outside = {
         (3, 0.7, 0.3): (32, 16, 128, 64, 64, 32),
         (1.5, 0.2, 0.3): (32, 16, 0, 0, 0, 0),
@@ -85,4 +85,4 @@ def in_private(play):
     save(figure, "replication-in-private")
 
 
-STUDIES = (in_group, stereotypes, stats, in_private)
+STUDIES = (in_group, stereotypes, census, in_private)

@@ -52,7 +52,7 @@ class Fit(Printable):
         ends = jnp.clip(self.estimates[name] + jnp.stack([-reach, reach]), low, high)
         return ends[0], ends[1]
 
-    def _with_errors(self, **quality: Array) -> dict[str, object]:
+    def _with_errors(self, **quality: Array | np.ndarray) -> dict[str, object]:
         errors = {f"{name}_stderr": error for name, error in self.stderr.items()}
         return {**self.estimates, **errors, **quality, "converged": self.converged}
 

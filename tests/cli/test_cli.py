@@ -452,9 +452,8 @@ def test_a_time_that_was_typed_limits_stderr(command, monkeypatch, flags, most):
     def until(*_, max_time, **__):
         raise ValueError(f"up to {max_time}.")
 
-    module = RUN
-    monkeypatch.setattr(module, "simulate_until", until)
-    monkeypatch.setattr(module, "start_theory", lambda *_: {})
+    monkeypatch.setattr(jaxrep, "simulate_until", until)
+    monkeypatch.setattr(RUN, "start_theory", lambda *_: {})
     assert f"up to {most}." in command(f"run --n 12 --stderr 0.01 {flags}", status=2).err
 
 

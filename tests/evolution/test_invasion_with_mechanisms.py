@@ -25,7 +25,7 @@ PUBLIC = Model("L3", n=math.inf, e1=0.02, e2=0.02, one_sided_error=True, mechani
 def test_stability_under_public_assessment(norm, low, quick_compile):
     stable = stable_range(PUBLIC.replace(norm=norm))
     # Under scoring, to help just when one is good oneself is to help as often as the residents do.
-    neutral = np.array(default_mutants(PUBLIC.replace(norm=norm)))[np.asarray(stable.neutral)]
+    neutral = np.array(stable.names)[np.asarray(stable.neutral)]
     assert neutral.tolist() == (["GGBB-CCDD"] if norm == "SC" else [])
     assert stable.empty == (low is None)
     if low is not None:

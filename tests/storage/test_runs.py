@@ -15,11 +15,10 @@ import xarray as xr
 from stored import make_version_3
 from stored.make_version_2 import LABELS, Whim, models, readings, reverse
 
-from jaxrep import Mechanism, Model, Norm, balance, load_run, reciprocity, save_run, simulate
+from jaxrep import Mechanism, Model, Norm, State, balance, load_run, reciprocity, save_run, simulate
 from jaxrep import mechanisms as M
 from jaxrep._model.description import built_in_mechanisms
 from jaxrep._simulation.arguments import keepers_names
-from jaxrep._simulation.run import State
 from jaxrep._storage.runs import FORMAT_VERSION
 
 pytestmark = [
