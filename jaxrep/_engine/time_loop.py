@@ -98,16 +98,17 @@ def each_unit(
     play: Callable[[Array, _Carry], tuple[_Carry, _Row]],
     count: Array,
     units: int,
-    blank: _Row,
+    like: _Row,
     carry: _Carry,
 ) -> tuple[_Carry, _Row]:
-    """A scan over the first `count` of a chunk's `units`. The rows of the others stay `blank`."""
+    """A scan over the first `count` of a chunk's `units`. The rows of the others are zeros."""
 
     def play_next(place: Array, loop: tuple[_Carry, _Row]) -> tuple[_Carry, _Row]:
         carry, row = play(place, loop[0])
         return carry, jax.tree.map(lambda rows, new: put(rows, place, new), loop[1], row)
 
-    rows = jax.tree.map(lambda row: jnp.broadcast_to(row, (units, *row.shape)), blank)
+    # Only the shapes are read. As arguments of a native function, constants can make XLA abort.
+    rows = jax.tree.map(lambda row: jnp.zeros((units, *row.shape), row.dtype), like)
     with named("units", units):
         return lax.fori_loop(jnp.int32(0), longest(count), play_next, (carry, rows))
 
@@ -133,9 +134,12 @@ def advance(
         return carry, recorder.plus(setting, report), valid
 
     stops = is_done and (lambda loop: is_done(loop[1]) | ~loop[2])
-    play_all = partial(each_chunk, play, setting.layout, begin, end, is_done=stops)
+    # The loop updates its clock, so a native function must get `begin` as an argument.
+    play_all = setting.as_one_function(
+        lambda given: each_chunk(play, setting.layout, given[0], end, given[1], stops)
+    )
     start = (image, watcher), recorder, jnp.asarray(True)
-    (image, _), recorder, valid = setting.as_one_function(play_all)(start)
+    (image, _), recorder, valid = play_all((begin, start))
     return image, recorder, valid
 
 
@@ -169,9 +173,8 @@ def _play_chunk(
         return (image, watcher), row
 
     # The last five fields of a report.
-    blank = GameCounts.none(setting), jnp.int32(0), nobody if counts_inside else None
-    blank += jax.tree.map(jnp.zeros_like, carry[1]), jnp.asarray(False)
-    play_units = partial(each_unit, play_unit, count, units, blank)
+    like = GameCounts.none(setting), jnp.int32(0), nobody if counts_inside else None
+    play_units = partial(each_unit, play_unit, count, units, (*like, carry[1], jnp.asarray(False)))
     # Events draw noise of their own, which is quicker outside the loops that play. So each unit's
     # steps and each batch of events is then a native function by itself, even inside a larger one.
     carry, rows = (play_units if has_events else setting.natively(play_units))(carry)

@@ -374,7 +374,7 @@ def play_imitation(
         rows = jnp.where(places < count, first - begin + places, series_length or 0)
         pairs = zip(loop.counts, (stats.members, stats.helped), strict=False)
         counts = tuple(old.at[rows].set(new.astype(float), mode="drop") for old, new in pairs)
-        return _ImitationLoop(carry, loop.valid & stats.valid.all(), blocks, counts)
+        return _ImitationLoop(carry, loop.valid & ~stats.faults.any(), blocks, counts)
 
     counts = (jnp.zeros((series_length, norms)), jnp.zeros(series_length)) if series_length else ()
     blocks = _first_blocks(begin + spec.burn_in, end - 1, norms)

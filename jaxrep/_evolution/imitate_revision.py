@@ -60,8 +60,8 @@ class UnitStats(NamedTuple):
     helped: UInt32[Array, "..."]
     good: Count64
     members: UInt32[Array, "..."]  # [group]
-    # False if a mechanism asked for something impossible.
-    valid: Bool[Array, "..."]
+    # Whether a mechanism asked for something impossible.
+    faults: Bool[Array, "..."]
 
 
 def chunk_length(n: int) -> int:
@@ -103,10 +103,8 @@ def play_units(
         carry = ImitationCarry(image, *jax.tree.map(partial(jnp.where, due), after, carry[1:]))
         return carry, _unit_stats(carry, groups, counter.games.helped.sum(dtype=jnp.uint32), valid)
 
-    blank = UnitStats(
-        jnp.uint32(0), Count64.zeros(), jnp.zeros(groups, jnp.uint32), jnp.bool_(True)
-    )
-    play_all = partial(each_unit, play_unit, count, chunk_length(setting.n), blank)
+    like = UnitStats(jnp.uint32(0), Count64.zeros(), jnp.zeros(groups, jnp.uint32), jnp.bool_(0))
+    play_all = partial(each_unit, play_unit, count, chunk_length(setting.n), like)
     # As one native function, a unit's many small operations cost next to nothing.
     return setting.as_one_function(play_all)(carry)
 
@@ -147,7 +145,7 @@ def count_members(groups: Int32[Array, "*batch n"], count: int) -> UInt32[Array,
 def _unit_stats(carry: ImitationCarry, groups: int, helped: Array, valid: Array) -> UnitStats:
     admirers = count_bits(carry.image[0], everyone(len(carry.groups)))
     good = Count64.of(admirers).summed(lambda x: x.sum(dtype=jnp.uint32), 9)
-    return UnitStats(helped, good, count_members(carry.groups, groups), valid)
+    return UnitStats(helped, good, count_members(carry.groups, groups), ~valid)
 
 
 # A revision in `imitate`: one individual may copy a norm, and one mutate.

@@ -176,7 +176,7 @@ def test_a_rest_point_inside_is_found_or_missed_aloud(monkeypatch):
     path = replicator(model, [0, 1, 2, 1e5], benefit=5)
     np.testing.assert_allclose(path.shares[-1], found.rest_points[-1], rtol=1e-4)
 
-    module = sys.modules[phase_portrait.__module__]
+    module = sys.modules["jaxrep._evolution.replicator"]
     search = module._inside
 
     def blind_at_first(look, survey):
