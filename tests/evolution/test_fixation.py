@@ -256,8 +256,8 @@ def test_traced_equals_concrete_and_a_traced_bad_value_gives_nan(quick_compile):
 @pytest.mark.slow
 def test_the_accelerator_branch_gives_the_same(monkeypatch, quick_compile):
     expected = play()
-    for module in ("_evolution.fixation.work", "_runner.runner"):
-        monkeypatch.setattr(f"jaxrep.{module}.runs_on_cpu", lambda: False)
+    monkeypatch.setattr("jaxrep._evolution.fixation.default_platform", lambda: "gpu")
+    monkeypatch.setattr("jaxrep._runner.runner.runs_on_cpu", lambda: False)
     assert_same(play(), expected)
 
 

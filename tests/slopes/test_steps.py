@@ -1,6 +1,6 @@
 """The default step, wherever a parameter lies and however it is scaled."""
 
-import importlib
+import sys
 from unittest import mock
 
 import jax
@@ -155,7 +155,7 @@ def test_a_step_that_is_given_spans_the_jumps(quick_compile):
 
 @pytest.mark.slow
 def test_constant_norms_beside_a_table_are_not_moved(quick_compile):
-    table, module = jnp.array([[0.8, 0.1], [0.3, 0.9]]), importlib.import_module(expect.__module__)
+    table, module = jnp.array([[0.8, 0.1], [0.3, 0.9]]), sys.modules["jaxrep._slopes.expect"]
 
     def cooperation(norms):
         model = Model(norms, counts=[7, 3], e1=0.05, e2=0.05)
