@@ -27,12 +27,14 @@ SLOW_CHECKS = [
     ("a_sharded_argument_that_is_not_a_batch",),
     *((name, way) for name in QUICK for way in IN_SET_MESH),
     # With automatic axes the compiler is free to gather the batch, so that mesh shows the most.
-    *((name, "automatic axes") for name in OTHERS),
+    ("simulate", "automatic axes"),
+    ("Exact", "automatic axes"),
 ]
 RELEASE_CHECKS = [
     (name, way)
     for name in OTHERS
-    for way in ("shard_map", "explicit axes", "explicit axes in set_mesh, lowered")
+    for way in (*WAYS, "explicit axes in set_mesh, lowered")
+    if (name, way) not in SLOW_CHECKS
 ]
 
 

@@ -259,6 +259,7 @@ def test_a_run_prints_its_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("simulator", [simulate, simulate_counts])
 def test_batches_have_the_errors_of_their_members(simulator):
     rates = np.array([0.1, 1e-5, 0.7], np.float32)

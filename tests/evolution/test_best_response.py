@@ -62,6 +62,7 @@ def test_the_census_of_norms_with_punishment(game):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("changes", [{}, {"perception_error": 0.05, "one_sided_error": True}])
 def test_it_agrees_with_trying_every_mutant(changes, float64):
     model, random = PUBLIC.replace(e1=0.03, e2=0.05, **changes), np.random.default_rng(0)

@@ -37,6 +37,7 @@ def errors_off(results, long, name):
     return gaps / np.maximum(getattr(results, f"{name}_stderr"), 1e-30)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     "setting", [(0.1, 0.1, 220, 20), (0.005, 0.005, 5500, 500)], ids=["quick", "slow"]
 )

@@ -73,6 +73,7 @@ def test_second_order_norms_in_a_population_of_two(quick_compile):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_several_tiles_of_third_order_norms_that_judge_the_recipient():
     mechanisms = M.Rounds(), M.Gossip(0.3), M.Observation(0.8), M.PerceptionError(0.05)
     model = model_of(37, *mechanisms, recipient_error=0.02, one_sided_error=True)
@@ -86,6 +87,7 @@ def test_few_stochastic_norms_with_as_many_pairs_as_individuals(quick_compile):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_many_stochastic_norms_and_a_users_mechanism(quick_compile):
     norms = [*random_norms(5, stochastic=True, recipient=True), "L8"]
     assert assert_as_simulated(model_of(16, M.Solitary(), Conformity(0.4)), norms).width == 16

@@ -55,6 +55,7 @@ def test_the_averages_are_those_of_the_exact_chain(exact):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_errors_have_their_stated_coverage(exact):
     results = [imitate(TRIO, key, time=3000, burn_in=100, **GAME) for key in keys(200)]
     gaps = np.array([np.abs(averages(x) - exact) / errors(x) for x in results])

@@ -48,6 +48,7 @@ def test_the_law_is_that_of_a_plain_loop(name, quick_compile):
     assert distance(ours, plain()) < 1 < distance(ours, plain(cost=0))
 
 
+@pytest.mark.release
 def test_payoffs_from_the_games_of_some_rounds_include_transfers(quick_compile):
     when = [[[1, 1], [0, 0]], [[0.5, 0.5], [0, 0]], [[1, 1], [1, 1]]]
     mechanisms = [M.Parochial("SC"), M.Punishment(when, [[1, 1], [0, 0]], cost=2, fine=3)]
@@ -63,6 +64,7 @@ def test_payoffs_from_the_games_of_some_rounds_include_transfers(quick_compile):
     assert distance(ours, plain(model.replace(**{"punishment.cost": 0}))) > 1
 
 
+@pytest.mark.release
 def test_going_on_within_a_round_keeps_the_run_and_with_another_key_the_law(quick_compile):
     options = {"rounds": 4, "payoffs": "played", **GAME, "mutation": 0.0, "selection": 9}
 
@@ -90,6 +92,7 @@ def three_types(name, empathy):
 
 
 # The mean cooperation of 1,000 trials in github.com/tkessinger/institutions, with its error.
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("name", "empathy", "value", "error"),
     [("SJ", 0, 0.0285, 0.0003), ("SJ", 1, 0.9126, 0.0021)],
@@ -103,6 +106,7 @@ def test_the_published_trials(name, empathy, value, error):
     assert abs(np.mean(found) - value) < bound * np.hypot(stats.sem(found), error)
 
 
+@pytest.mark.release
 def test_with_rare_mutation_the_abundances_approach_those_of_fixation():
     """Selection is weak, so that it is linear in payoffs, which vary between individuals."""
     norms, game = ["SS", "ALLC", "ALLD"], {"benefit": 2, "selection": 0.2}

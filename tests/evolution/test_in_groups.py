@@ -158,6 +158,7 @@ def test_a_fixation_and_its_gradients_through_with_game(float64, quick_compile):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_errors_are_the_spread_between_keys(quick_compile):
     count = 60
     results = [play(key, time=1020) for key in keys(count)]
@@ -176,6 +177,7 @@ def test_the_errors_are_the_spread_between_keys(quick_compile):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_36_norms_as_published():
     """Stored in github.com/yohm/sim_evo_social_norms, from runs about ten times as long."""
     model = Model("SS", n=50, e1=0, e2=0.02, self_pairing=False)

@@ -107,6 +107,7 @@ def test_many_solves_in_a_row_do_not_deadlock():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.release
 def test_rates_agree_with_a_simulation_with_few_mutants(resident, mutant):
     n, few = 640, 4
     model = Model(resident, n=n, e1=0.05, e2=0.1)

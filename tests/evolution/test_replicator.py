@@ -201,6 +201,7 @@ def test_a_jump_of_reputations_is_no_rest_point():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("start", "benefit", "end", "e2", "needed"),
     [

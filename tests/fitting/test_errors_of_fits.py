@@ -54,6 +54,7 @@ def test_the_errors_from_one_pooled_histogram_cover(norm, snapshots, names):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_effective_samples_give_the_spread_between_runs():
     data = pooled(TRUTH, keys(400), 100)
     slope = jax.jacfwd(lambda e1: jaxrep.equilibrium(TRUTH.replace(e1=e1), Exact()).mass)(0.1)
@@ -66,6 +67,7 @@ def test_effective_samples_give_the_spread_between_runs():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_errors_from_a_short_series_cover():
     series = jax.jit(lambda key: simulate(TRUTH, key, time=90, series=True).series.histogram[50:])
     fits = [fit_model(series(key), TRUTH) for key in keys(200)]

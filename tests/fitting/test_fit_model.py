@@ -104,6 +104,7 @@ def test_empathy_is_recovered_and_the_norm_keeps_its_name():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_third_order_with_partial_observation():
     truth = TRUTH.replace(norm="L1", observation=0.6)
     start = truth.replace(e2=0.2, observation=0.9)

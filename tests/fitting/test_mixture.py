@@ -41,6 +41,7 @@ def assert_recovers(model, classes, seed):
 
 @pytest.mark.parametrize(("norm", "classes"), [("SS", 4), ("SH", 2), ("SC", 2), ("SJ", 1)])
 @pytest.mark.slow
+@pytest.mark.release
 def test_blind_fits_on_twenty_seeds(norm, classes):
     for seed in range(20):
         fit = assert_recovers(PAPER.replace(norm=norm), classes, seed)

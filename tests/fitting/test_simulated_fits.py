@@ -62,6 +62,7 @@ def test_a_users_mechanism_on_a_network_is_recovered_from_histograms():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_and_from_short_experiments_in_groups_of_six():
     models, fits = [on_a_ring(norm, 6) for norm in ("SJ", "SS", "ALLB")], []
     observe = jax.jit(jax.vmap(lambda model, x: simulate(model, x, time=30).cooperation, (None, 0)))

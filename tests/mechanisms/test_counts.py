@@ -60,6 +60,7 @@ def test_tags_and_counts_leave_the_run_as_it_was():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_errors_of_counts_match_their_spread():
     runs = jax.vmap(lambda key: simulate(TOLLED, key, time=2000, burn_in=50))(keys(300))
     values, errors = runs.counted["toll.admirers"], runs.stderr["toll.admirers"]

@@ -121,7 +121,9 @@ def test_a_mean_over_an_unpacked_row_is_over_one_population():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.release) for seed in (1, 2, 3))]
+)
 def test_random_hooks_give_one_run_by_every_route(seed):
     options = {"counts": [2, N - 2], "e1": 0.05, "e2": 0.1, "mechanisms": Arbitrary(seed)}
     model, chances = Model(NORMS[:2], **options), [0.2, 0.5, 0.9]

@@ -239,6 +239,7 @@ def test_a_branch_on_a_parameter_is_explained():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_manuals_three_reputations_have_the_shares_of_their_equation():
     page = {"jax": jax, "jaxrep": jaxrep, "M": M}
     exec(next(block for block in BLOCKS if "class Three(" in block), page)

@@ -183,6 +183,7 @@ def test_two_words_from_one_seed_are_independent(chance):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_rate_of_one_in_a_million_is_not_rounded():
     """Rounded to 24 binary digits, it would be 1.3% too high or 4.6% too low."""
 

@@ -134,6 +134,7 @@ def test_two_numbers_never_add_up_and_a_third_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_late_individuals_of_an_event_do_not_repeat_in_the_next_unit(quick_compile):
     n, units = 32, 400
     model, state, drawn = Model("SS", n=n, e1=0, e2=0, mechanisms=Roll()), "bad", []

@@ -227,6 +227,7 @@ def test_whatever_befalls_a_stored_sweep_it_is_fresh_or_refused(tmp_path, monkey
     assert served
 
 
+@pytest.mark.release
 def test_whatever_befalls_a_stored_fixation_it_is_fresh_or_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "usable_cores", lambda: 1)
 

@@ -65,7 +65,10 @@ def tagged(x):
     return mixed(x, *mechanisms, tags=np.arange(N) % 2, recipient_error=x / 8)
 
 
-SLOW = [pytest.param(each, marks=pytest.mark.slow) for each in (local, public, tagged)]
+SLOW = [
+    pytest.param(public, marks=pytest.mark.slow),
+    *(pytest.param(x, marks=[pytest.mark.slow, pytest.mark.release]) for x in (local, tagged)),
+]
 
 
 def member(batch, place):
@@ -111,6 +114,7 @@ def test_an_accelerator_plays_fixations_of_unequal_length_as_a_cpu_does(monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_wide_batch_and_many_replicates_on_a_tpu_give_the_known_answers(monkeypatch):
     def replicated():
         return jaxrep.expect(plain(0.4), KEY, time=3, replicates=150).histogram.mass
@@ -141,7 +145,7 @@ def test_nested_maps_several_tiles_and_an_invalid_member():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [plain, local, public, tagged])
+@pytest.mark.parametrize("make", [plain, *SLOW])
 @pytest.mark.parametrize("route", ["lockstep", "keys side by side", "keys by levels"])
 def test_each_route_of_an_accelerator_gives_the_single_runs(make, route, monkeypatch):
     monkeypatch.setitem(layout._FEWEST_WIDE_RUNS, "tpu", 10**9 if "levels" in route else 1)

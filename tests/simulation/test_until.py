@@ -57,6 +57,7 @@ def test_it_cannot_be_traced():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_its_errors_cover_the_truth():
     """Under SC, good and bad are alike, so the truth is 1/2."""
     runs = [simulate_until(MODEL, key, stderr=0.025, max_time=10**6) for key in keys(40)]
@@ -65,6 +66,7 @@ def test_its_errors_cover_the_truth():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("norm", "n", "stderr", "truth", "doubt"),
     # L8's value is the mean of two runs of 500,000 units.

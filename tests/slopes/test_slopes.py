@@ -59,6 +59,7 @@ def test_errors_hold_the_slope_of_the_exact_chain(changes, name):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_float_table_and_a_mechanism():
     def model(assess, chance):
         return MODEL.replace(norm=Norm(assess), mechanisms=M.Empathy(chance))
@@ -70,6 +71,7 @@ def test_a_float_table_and_a_mechanism():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_short_experiment_has_the_slope_of_evolve():
     def goodness(e2):
         return jaxrep.evolve(MODEL.replace(e2=e2), "bad", [1, 2], jaxrep.Exact()).mean.mean()

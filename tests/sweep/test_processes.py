@@ -105,6 +105,7 @@ def test_a_killed_sweep_resumes(reference, tmp_path, write, devices):
     xr.testing.assert_identical(sweep_worker.small_sweep(tmp_path), reference)
 
 
+@pytest.mark.release
 def test_a_killed_fixation_resumes_on_one_device_or_several(tmp_path):
     undisturbed = sweep_worker.small_fixation()
     for devices, pieces in (("1", 2), ("4", 5)):

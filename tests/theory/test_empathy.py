@@ -71,6 +71,7 @@ def test_the_grid_and_its_gradient_match_the_exact_chain(float64, quick_compile)
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
 def test_the_third_order_grid_agrees_with_simulation():
     model = Model("L8", n=400, e1=0.03, e2=0.1, mechanisms=Empathy(0.5))

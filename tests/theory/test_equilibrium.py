@@ -105,6 +105,7 @@ def test_third_order_theory_reduces_to_second_order():
 
 @pytest.mark.parametrize("norm", ["L1", "L3", "L7"])
 @pytest.mark.slow
+@pytest.mark.release
 def test_theory_of_partial_observation_is_within_its_stated_error(norm):
     model = Model(norm, n=200, e1=0.03, e2=0.05, observation=0.5, perception_error=0.03)
     run = jaxrep.simulate(model, jax.random.key(0), time=3000, burn_in=200)

@@ -39,6 +39,7 @@ def test_early_times_are_still_answered():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("n", "observation"), [(100, None), (10, 0.1)])
 def test_a_traced_model_is_near_simulation_or_nan(n, observation):
     theory = jax.jit(lambda model: equilibrium(model).mean)

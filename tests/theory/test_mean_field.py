@@ -171,6 +171,7 @@ SIMULATED = {
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
 @pytest.mark.parametrize("case", SIMULATED)
 def test_mixtures_agree_with_simulation(case):

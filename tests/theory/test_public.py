@@ -51,6 +51,7 @@ def averages(result):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
 @pytest.mark.parametrize(
     "model",
