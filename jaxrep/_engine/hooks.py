@@ -240,8 +240,10 @@ def _trace(model: Model, place: int, hook: str) -> _Trace:
             arguments = _StandIns(model, mechanism, *blanks).arguments(hook)
             result = call_hook(mechanism, hook, *arguments)
         if isinstance(result, Mapping):
+            # By name, so that a digest does not depend on the file that defines the class.
             result = [
-                (k, (type(x), vars(x)) if isinstance(x, Need) else x) for k, x in result.items()
+                (k, (type(x).__name__, vars(x)) if isinstance(x, Need) else x)
+                for k, x in result.items()
             ]
         leaves, structure = jax.tree.flatten(result)
         constant.extend([structure, *(None if is_traced(x) else x for x in leaves)])

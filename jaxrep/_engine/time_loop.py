@@ -81,8 +81,9 @@ def each_chunk(
     """Call `play` for each chunk of the units `begin .. end - 1`, or until the carry `is_done`."""
 
     def unfinished(loop: tuple[Cursor, _Carry]) -> Array:
-        has_time = any_in_batch(end > loop[0].unit)
-        return has_time if is_done is None else has_time & ~is_done(loop[1])
+        has_time = end > loop[0].unit
+        # A member of a batch that is done has time left, and must not keep the others going.
+        return any_in_batch(has_time) if is_done is None else has_time & ~is_done(loop[1])
 
     def play_next(loop: tuple[Cursor, _Carry]) -> tuple[Cursor, _Carry]:
         unit, part = loop[0].unit, (loop[0].part + 1) % layout.parts

@@ -270,12 +270,10 @@ def imitate(
 
     spec, rule = RunSpec.of(model, key, time, burn_in, start), forbid_derivatives((game, chances))
     arguments = spec, *rule, norms, as_time("rounds", rounds, 1), earnings
-    result = launch(play_imitation, model, *arguments, series_length=series_length)
+    found = launch(play_imitation, model, *arguments, series_length=series_length)
     # It was played without the user's names.
-    named = result.series and dataclasses.replace(result.series, norms=model.norm)
-    result = dataclasses.replace(
-        result, model=model, series=named, _default_burn_in=burn_in is None
-    )
+    named = found.series and dataclasses.replace(found.series, norms=model.norm)
+    result = Imitation(model, found.state, named, found.blocks, found.mutation, burn_in is None)
     if not is_traced(result):
         also = ", or compare starts, since it may be that the most common norm changed too seldom"
         settled.warn_of_doubts(result.valid, result.settled, burn_in, also=also)
@@ -335,6 +333,15 @@ class _ImitationLoop(NamedTuple):
     counts: tuple[Array, ...]
 
 
+class ImitationArrays(NamedTuple):
+    """An `Imitation` without its model, which `vmap` would copy for every member."""
+
+    state: ImitationState
+    series: ImitationSeries | None
+    blocks: Blocks
+    mutation: Array
+
+
 def play_imitation(
     model: Model,
     spec: RunSpec,
@@ -346,7 +353,7 @@ def play_imitation(
     *,
     how: Execution,
     series_length: int | None = None,
-) -> Imitation:
+) -> ImitationArrays:
     setting, revision = Setting.of(model, how), Revision.of(model, game, mutation)
     key, n, norms = generator_key(spec.words), setting.n, len(model.norm)
     chunk = chunk_length(n)
@@ -389,7 +396,7 @@ def play_imitation(
         times = begin + jnp.arange(1, series_length + 1, dtype=jnp.int32)
         shares, cooperation = (nan_unless(valid, each / n) for each in counts)
         series = ImitationSeries(times, shares, cooperation, model.norm)
-    return Imitation(model, state, series, blocks, revision.mutation)
+    return ImitationArrays(state, series, blocks, revision.mutation)
 
 
 # The totals that `imitate` keeps.

@@ -293,8 +293,11 @@ class Run(Averages):
         return Distribution(mass, samples=samples)
 
     def _average(self, name: str) -> Array:
-        counted = {COUNTED + each: self._blocks.totals[COUNTED + each] for each in self._counted}
-        return self._summary(_average, counted, self.model, self._transfers, name)
+        return self._summary(_average, self._counts, self.model, self._transfers, name)
+
+    @property
+    def _counts(self) -> dict[str, Count64]:
+        return {COUNTED + each: self._blocks.totals[COUNTED + each] for each in self._counted}
 
     @property
     def _counted(self) -> list[str]:
@@ -350,9 +353,8 @@ class Run(Averages):
 
     def payoffs(self, benefit: RealLike, cost: RealLike = 1.0) -> Float[Array, "*batch groups"]:
         """Each group's payoff per turn as recipient and turn as donor, with any transfers."""
-        return _payoffs(
-            [*map(self._average, roles_of(self._transfers))], *check_game(benefit, cost)
-        )
+        game = check_game(benefit, cost)
+        return self._summary(_payoffs, self._counts, self.model, self._transfers, *game)
 
     def payoffs_stderr(
         self, benefit: RealLike, cost: RealLike = 1.0
@@ -420,7 +422,17 @@ def _average(
 
 
 @summary
-def _payoffs(by_role: list[Numbers], benefit: Numbers, cost: Numbers, is_game: Numbers) -> Numbers:
+def _payoffs(
+    tally: Tally,
+    time: Numbers,
+    counted: dict[str, Count64],
+    model: Model,
+    transfers: Mapping[str, Numbers],
+    *game: Numbers,
+) -> Numbers:
+    """One summary, so that rates which nearly cancel are not rounded first."""
+    benefit, cost, is_game = game
+    by_role = [_average(tally, time, counted, model, transfers, x) for x in roles_of(transfers)]
     return nan_unless(is_game, payoff(by_role, benefit, cost))
 
 

@@ -132,7 +132,7 @@ def test_the_program_for_accelerators_gives_runs_of_unequal_lengths_their_own_bi
     for place, (key, time) in enumerate(zip(words, times, strict=True)):
         alone = imitate(TRIO, key, time=time, start_norms="random", **GAME)
         member = jax.tree.map(lambda leaf, place=place: leaf[place], batch)
-        assert eqx.tree_equal((member.state, member._blocks), (alone.state, alone._blocks))
+        assert eqx.tree_equal((member.state, member.blocks), (alone.state, alone._blocks))
 
 
 @pytest.mark.slow

@@ -153,3 +153,17 @@ def test_transformations_give_the_same_runs_and_nan_for_bad_values(quick_compile
     np.testing.assert_array_equal(batch.durations[0], recover(0, 50).durations)
     assert np.isfinite(averages[:, 0]).all() and np.isnan(averages[:, 1:]).all()
     assert "nan" in repr(batch)
+
+
+@pytest.mark.slow
+def test_an_invalid_member_does_not_keep_an_accelerators_batch_going(monkeypatch, quick_compile):
+    def recover(max_steps):
+        return jaxrep.recovery(FORGIVING, KEY, runs=10, max_steps=max_steps)
+
+    alone = recover(50)
+    jax.clear_caches()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, **ways: ways["default"](*x))
+    batch = jax.jit(jax.vmap(recover))(np.int32([50, 0]))
+    jax.clear_caches()
+    np.testing.assert_array_equal(batch.durations[0], alone.durations)
+    assert np.isnan(batch.share[1])
