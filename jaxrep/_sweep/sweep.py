@@ -66,8 +66,9 @@ def sweep(
             parameter, such as `"gossip.rate"`.
         replicates: Independent runs of each combination.
         time: The length of each run.
-        burn_in: The first units of each run, which are not counted. By default there are none.
-            Runs that have not settled give a warning, unless you ask for the transient with 0.
+        burn_in: The first units of each run, which are not counted. By default there are none,
+            and a run that has not settled has infinite errors. Such runs give a warning, unless
+            you ask for the transient with 0.
         out: A folder for finished work. The same call resumes from it, and one with any other
             `over` or `replicates` reuses the cells that are there.
         memory: The working memory of each accelerator, or of the host, in bytes. By default three
@@ -129,6 +130,10 @@ def sweep(
     attributes |= {"shared_noise": "true"} if shared_noise else {}
     attributes |= given_names(axes.get("norm", []))
     dataset = work.results.dataset(json.loads(shared["labels"].item()), attributes)
+    if burn_in is None:
+        # The start may bias such a run by any amount. The store's pieces keep the finite errors.
+        for errors in (dataset[x] for x in work.results.values if x.endswith("_stderr")):
+            dataset[errors.name] = errors.where(dataset["settled"] | errors.isnull(), np.inf)
     write_to(store, partial(Store.finish, dataset=dataset))
 
     warn_if_collided(int(work.collided.sum()), work.collided.size)

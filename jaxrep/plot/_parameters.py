@@ -118,6 +118,7 @@ def sweep_lines(
         x: A swept parameter.
         variable: Any that has one number for each run, such as `"cooperation"` or a recorded one.
             Bars are two standard errors, and a cross marks a mean with an unsettled run.
+            An infinite error has no bar.
         theory: The model that was swept, to draw its equilibrium as lines. It is known for
             `"mean_goodness"` and `"cooperation"`.
         ax: Where to draw.
@@ -125,7 +126,7 @@ def sweep_lines(
     if _runs(dataset, variable, x)[x].dtype.kind != "U":
         dataset = dataset.sortby(x)
     means, errors = (each.transpose(..., x) for each in pooled(dataset, variable))
-    bars, unsettled = 2 * np.nan_to_num(errors.values), _unsettled(dataset, means)
+    bars, unsettled = 2 * np.nan_to_num(errors.values, posinf=0), _unsettled(dataset, means)
     predicted = None if theory is None else _predicted(dataset, means, theory)
     places = means[x].values
     places = places if places.dtype.kind in "if" else [literal(place) for place in places]

@@ -248,3 +248,20 @@ def test_refusals_come_before_any_work(ill_typed, tmp_path, changes, message):
 def test_a_traced_axis_is_refused():
     with pytest.raises(ValueError, match="cannot be traced"):
         jax.vmap(lambda e2: small_sweep(over={"e2": [e2]}))(np.array([0.1]))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrep.AccuracyWarning")
+def test_with_no_burn_in_an_error_covers_or_is_infinite(tmp_path):
+    """With few mistakes, shunning is still near its start of all good after 200 units."""
+    model, rates = jaxrep.Model("SH", n=12, e1=0, e2=0.1), [1e-4, 0.3]
+    options = {"over": {"e2": rates}, "replicates": 4, "time": 200, "out": tmp_path}
+    found = jaxrep.sweep(model, jax.random.key(0), **options)
+    exact = [jaxrep.equilibrium(model.replace(e2=x), jaxrep.Exact()).mean for x in rates]
+    misses = abs(found.mean_goodness - np.array(exact)[:, None])
+    assert (misses <= 4 * found.mean_goodness_stderr).all()
+    assert (np.isinf(found.cooperation_stderr) == ~found.settled).all()
+    assert max(map(abs, jaxrep.plot.sweep_lines(found, "e2").get_ylim())) < 2
+
+    transient = jaxrep.sweep(model, jax.random.key(0), burn_in=0, **options)
+    assert (misses > 4 * transient.mean_goodness_stderr).any()
