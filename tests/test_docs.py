@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
-LONGEST = ("api.md", "command-line.md", "own-mechanisms.md", "replications.md")
+LONGEST = ("api.md", "command-line.md", "gradients.md", "own-mechanisms.md", "replications.md")
 MARKS = {"README.md": []} | dict.fromkeys(LONGEST, (pytest.mark.slow, pytest.mark.release))
 
 

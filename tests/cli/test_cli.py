@@ -220,6 +220,7 @@ def test_sensitivity(command):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_simulated_fit_agrees_with_theory(command):
     found = []
     for solver in ("theory", "simulated --time 22000"):
@@ -295,6 +296,7 @@ def test_the_columns_of_stored_tables_keep_their_places(command, name):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_compiled_code_is_kept_unless_that_is_declined_or_impossible(tmp_path):
     def entries(cache, *flags, warns=False):
         line = "-m jaxrep invasion --norm SJ --mutant ALLD"

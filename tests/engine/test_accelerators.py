@@ -82,6 +82,7 @@ def test_the_select_of_a_batched_loop_is_found():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "model",
     [
@@ -105,6 +106,7 @@ def test_bytes_needed_bounds_the_compilers_estimate(model):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("groups", "n"), [(200, 20_000), (10, 40_000)])
 def test_bytes_needed_is_a_near_bound_for_many_groups(groups, n):
     def with_errors(model, key):

@@ -37,6 +37,7 @@ print(*(each.compute() for each in RUNS.values()))
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_whole_runs_without_the_hints_to_xla():
     environment = os.environ | {"JAXREP_XLA_HINTS": "0"}
     printed = subprocess.check_output([sys.executable, "-c", WITHOUT_HINTS], env=environment)

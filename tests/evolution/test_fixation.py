@@ -272,6 +272,7 @@ def test_the_tile_width_changes_nothing(monkeypatch, quick_compile):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_it_lowers_for_accelerators_at_a_size_that_ignores_the_number_of_norms():
     def operations(count):
         def shares(e2):

@@ -81,6 +81,7 @@ def test_several_tiles_of_third_order_norms_that_judge_the_recipient():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_few_stochastic_norms_with_as_many_pairs_as_individuals(quick_compile):
     model = model_of(6, M.Independent(2, 1), M.Empathy(0.3), M.Scores(-2, 1))
     assert assert_as_simulated(model, random_norms(4, stochastic=True)).width == 6

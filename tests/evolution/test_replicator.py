@@ -118,6 +118,7 @@ def test_traced_float32_and_bad_values():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_gradients(float64):
     def outcome(numbers):
         benefit, e2, empathy, moved, scale = numbers

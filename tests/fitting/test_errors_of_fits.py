@@ -34,6 +34,7 @@ def assert_standard_normal(scores):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("error::jaxrep.AccuracyWarning")
 @pytest.mark.parametrize(
     ("norm", "snapshots", "names"),
@@ -101,6 +102,7 @@ def test_snapshots_that_are_equal_by_chance_are_no_copies():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_simulated_fit_knows_what_one_histogram_is_worth():
     model = TRUTH.replace(n=20)
     data = pooled(model, keys(20), 200)

@@ -69,6 +69,7 @@ def test_the_errors_of_counts_match_their_spread():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_transfers_enter_fixation():
     norms, options = ["SJ", "SC", "ALLD"], {"selection": 0.3, "time": 2000, "burn_in": 50}
     tolled = jaxrep.fixation(PLAIN.replace(mechanisms=Toll()), norms, KEY, benefit=2, **options)

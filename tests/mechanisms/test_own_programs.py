@@ -57,10 +57,14 @@ ROUTES = {
     "fixation": lambda x: jaxrep.fixation(x, ["SH", "SJ"], KEY, benefit=3, **TIMES).help_given,
     "sweep": lambda x: jaxrep.sweep(x, KEY, over={}, progress=False, **TIMES).cooperation.values,
 }
+LONGEST = ("sensitivity", "fit")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "route",
+    [pytest.param(x, marks=[pytest.mark.release] if x in LONGEST else []) for x in ROUTES],
+)
 def test_every_route_follows_a_changed_global(route, monkeypatch, compilations):
     def result():
         return np.nan_to_num(ROUTES[route](BASE.replace(mechanisms=Lenient())))

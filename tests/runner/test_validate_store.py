@@ -113,9 +113,9 @@ def store_with_own_code(folder):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("same_compiler")
-def test_another_process_has_the_same_witnesses(tmp_path):
+def test_another_process_has_the_same_digests(tmp_path):
     store_with_own_code(tmp_path)
-    script = "import sys, pathlib, runner.test_witness as t\n"
+    script = "import sys, pathlib, runner.test_validate_store as t\n"
     script += "t.store_with_own_code(pathlib.Path(sys.argv[1]))"
     command, tests = [sys.executable, "-c", script, tmp_path], Path(__file__).parents[1]
     subprocess.run(command, cwd=tests, env=os.environ | {"PYTHONHASHSEED": "1"}, check=True)

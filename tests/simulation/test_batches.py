@@ -96,6 +96,7 @@ def test_an_empty_batch_gives_empty_results():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_an_accelerator_plays_fixations_of_unequal_length_as_a_cpu_does(monkeypatch):
     def rates(time):
         model, norms = Model("SS", n=5, e1=0.1, e2=0.1), ["L1", "SJ", "ALLD"]

@@ -136,6 +136,7 @@ def test_the_value_alone_plays_one_run_and_a_slope_two_more(quick_compile):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_transfer_and_a_count_have_slopes():
     def payoff(fine, chance):
         punishment = M.Punishment(chance * jnp.ones((2, 2)), [[1, 1], [0, 0]], 0.5, fine)
@@ -204,6 +205,7 @@ def test_a_second_derivative_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_step_in_the_rate_of_gossip_spans_whole_events(quick_compile):
     model, times = Model("SJ", n=6, e1=0.02, e2=0.02), {"time": 40_000, "burn_in": 200}
 
