@@ -30,6 +30,8 @@ _DIMENSIONS = {
     "tag_goodness": ("observer_tag", "target_tag"),
 }
 _COORDINATES = ("replicate", "admirers", "goodness")
+#: Marks a run whose start may bias it. Earlier releases marked none, so their errors stay as given.
+MAY_BE_BIASED = "may_be_biased"
 
 
 class Results:
@@ -50,6 +52,7 @@ class Results:
             "key": cells.keys.copy(),
             "stream": np.zeros(total, np.int32),
         }
+        self._may_be_biased = np.zeros(total, bool)
         in_use = (x for name, x in _DIMENSIONS.items() if tags or not name.startswith("tag_"))
         dimensions = [name for names in in_use for name in names]
         self._taken = {*self.values, "mean_goodness", *axes, *_COORDINATES, *dimensions}
@@ -63,11 +66,17 @@ class Results:
         else:
             self._check_names(recorded)
         self._batches.append((chosen, recorded))
+        self._may_be_biased[chosen] = values.get(MAY_BE_BIASED, False)
         for name in sorted(filter(is_count, values.keys() - self.values.keys())):
             shape = (len(self.cells.keys), *values[name].shape[1:])
             self.values[name] = np.full(shape, np.nan, values[name].dtype)
         for name in values.keys() & self.values.keys():
             self.values[name][(chosen, *map(slice, values[name].shape[1:]))] = values[name]
+
+    def allow_for_start(self) -> None:
+        """With no burn-in, the start may bias a run that has not settled by any amount."""
+        for errors in (x for name, x in self.values.items() if name.endswith("_stderr")):
+            errors[self._may_be_biased] += np.inf
 
     def _check_names(self, recorded: Arrays) -> None:
         taken = self._taken.union(*(_dimensions(name, x) for name, x in recorded.items()))

@@ -129,11 +129,9 @@ def sweep(
     shared = shared_from(0, lambda: {"labels": np.array(json.dumps(work.labels))})
     attributes |= {"shared_noise": "true"} if shared_noise else {}
     attributes |= given_names(axes.get("norm", []))
-    dataset = work.results.dataset(json.loads(shared["labels"].item()), attributes)
     if burn_in is None:
-        # The start may bias such a run by any amount. The store's pieces keep the finite errors.
-        for errors in (dataset[x] for x in work.results.values if x.endswith("_stderr")):
-            dataset[errors.name] = errors.where(dataset["settled"] | errors.isnull(), np.inf)
+        work.results.allow_for_start()
+    dataset = work.results.dataset(json.loads(shared["labels"].item()), attributes)
     write_to(store, partial(Store.finish, dataset=dataset))
 
     warn_if_collided(int(work.collided.sum()), work.collided.size)

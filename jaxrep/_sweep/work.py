@@ -27,7 +27,7 @@ from .._storage.migrations import Axes, AxisLabels, have_collided, old_cells
 from .._storage.store import Arrays, Piece, Store
 from .cells import Cells, cell_keys, labels
 from .measure import RECORDED, RecordFunction, measure
-from .results import Results, fixed_settings, is_count
+from .results import MAY_BE_BIASED, Results, fixed_settings, is_count
 
 # Under this name, a store that began in version 1 and went on in version 2 has its first settings.
 _FIRST_SETTINGS = "version 1"
@@ -111,7 +111,7 @@ class Sweep(Work):
 
     def compute(self, items: np.ndarray, size: int) -> Arrays:
         found = self._measure(items, size, self.spec, self.function)
-        return found | {"stream": self.streams[items]}
+        return found | {"stream": self.streams[items], MAY_BE_BIASED: ~found["settled"]}
 
     def record(self, items: np.ndarray, values: Arrays) -> None:
         self.results.record(items, values)

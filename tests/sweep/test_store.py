@@ -198,4 +198,7 @@ def test_only_a_typed_burn_in_of_0_asks_for_the_transient(tmp_path):
     with pytest.warns(jaxrep.UnsettledWarning):
         left_out = jaxrep.sweep(model, key, **call)
     with warnings.catch_warnings(action="error"):
-        xr.testing.assert_identical(jaxrep.sweep(model, key, burn_in=0, **call), left_out)
+        transient = jaxrep.sweep(model, key, burn_in=0, **call)
+    errors = ["cooperation_stderr", "mean_goodness_stderr"]
+    xr.testing.assert_identical(transient.drop_vars(errors), left_out.drop_vars(errors))
+    assert all(np.isfinite(transient[x]).all() and np.isinf(left_out[x]).all() for x in errors)
