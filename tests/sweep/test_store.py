@@ -9,6 +9,7 @@ import warnings
 from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 import xarray as xr
 from sweep_worker import contents, small_model, small_sweep
