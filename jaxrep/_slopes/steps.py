@@ -153,12 +153,17 @@ def limits_of(probe: Callable[[Array], Probe], value: Array, bounds: ChangeBound
     least, cautious, most = _longest((is_allowed | (rooms[:, None] < LENGTHS)).all(axis=1))
     # A shorter step would be lost in the rounding of the value itself.
     least = jnp.minimum(jnp.maximum(least, 256 * precision * jnp.abs(value)), most)
+    cautious = jnp.maximum(cautious, least)
+    # A bend in the quantities can cancel one in the run, and a pilot then sees a straight line.
+    square_part = 2 * jnp.abs(change - 2 * _at_half_length(change))
+    is_linear = (square_part <= size / 2 + bounds.negligible + rounding).all(axis=-1)
+    linear_until = _longest((is_linear | (rooms[:, None] < LENGTHS)).all(axis=0))
     has_moved = ((size > 0) & valid[..., None]).any(axis=(0, 1))
     is_up = rooms[0] >= rooms[1]
     return StepLimits(
         least=least,
-        cautious=jnp.maximum(cautious, least),
-        most=most,
+        cautious=cautious,
+        most=jnp.minimum(most, jnp.maximum(cautious, linear_until)),
         central_room=rooms.min(),
         room=rooms.max(),
         side=jnp.where(is_up, 1, -1),

@@ -93,6 +93,36 @@ def test_observation_from_zero_competes_with_taking_part():
         assert abs(found.mean() - truth) < max(0.15 * truth, 3 * error), found
 
 
+class Misreading(jaxrep.Mechanism):
+    w: float = M.parameter(help="The root of the chance of misreading an act.")
+
+    def needs(self):
+        return {"mistaken": M.Coins(self.w**2)}
+
+    def see(self, step, helped):
+        return helped ^ step.drawn["mistaken"]
+
+
+@pytest.mark.slow
+def test_a_convex_chance_does_not_hide_a_concave_response():
+    """Together they look like a straight line, along which a step could grow far too long."""
+    plain, count = SMALL.replace(e1=0.05), 1000
+
+    def exact(w):
+        model = plain.replace(perception_error=w**2)
+        return jaxrep.cooperation(model, jaxrep.equilibrium(model, jaxrep.Exact()))
+
+    @jax.jit
+    def slope_and_error(key):
+        model = plain.replace(mechanisms=Misreading(0.03))
+        found = sensitivity(model, key, "misreading.w", time=5500, burn_in=500)
+        return [x["misreading.w"]["cooperation"] for x in (found.slope, found.stderr)]
+
+    slopes, errors = np.array([slope_and_error(key) for key in keys(count)]).T
+    misses = (np.abs(slopes - jax.grad(exact)(0.03)) > 2 * errors).sum()
+    assert misses <= stats.binom.isf(FALSE_ALARM, count, 0.05)
+
+
 class Forgetting(jaxrep.Mechanism):
     """In each event, a random observer thinks well of a random target again."""
 
