@@ -42,11 +42,11 @@ class Fit(Printable):
             raise ValueError(f"{name!r} was not fitted; the fit has {', '.join(self.stderr)}")
         if not 0 < level < 1:
             raise ValueError(f"level must be in (0, 1), got {level}")
-        quantiles, stderr = (
-            stdtrit([1e9, *range(1, MAX_BLOCKS)], (1 + level) / 2),
-            self.stderr[name],
-        )
-        reach = (jnp.asarray(quantiles, stderr.dtype)[freedom].T * stderr.T).T
+        stderr = self.stderr[name]
+        quantiles = stdtrit([1e9, *range(1, MAX_BLOCKS)], (1 + level) / 2).astype(stderr.dtype)
+        # JAX refuses to index by an array that is split between explicit axes of a mesh.
+        is_own = jnp.clip(freedom, 0, MAX_BLOCKS - 1)[..., None] == np.arange(MAX_BLOCKS)
+        reach = (jnp.where(is_own, quantiles, 0).sum(axis=-1).T * stderr.T).T
         limits = {k: x.declaration for model in models for k, x in tunable(model).items()}
         low, high = limits[keyword(name)].low, limits[keyword(name)].high
         ends = jnp.clip(self.estimates[name] + jnp.stack([-reach, reach]), low, high)
