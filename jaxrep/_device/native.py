@@ -20,7 +20,7 @@ from .sharding import unsplit
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # It splits each large operation between threads, which only costs time if every core has a run.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-#: The attributes of a call that make it one native function. `native.py` says where that is safe.
+#: The attributes of a call that make it one native function, where `in_one_kernel` finds that safe.
 ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 
