@@ -17,6 +17,7 @@ from typer import Context, Option
 
 from .. import Mechanism, Model, cache_compiled_code, read_graph
 from .._base.checks import as_size
+from .._base.types import ArrayLike
 from .._model.description import built_in_mechanisms
 from .._model.graph import Graph
 from .._model.model import Argument
@@ -357,6 +358,10 @@ class LengthFlags(FlagGroup):
     def should_settle(self) -> bool:
         """Only a burn-in of 0 that was typed asks for a study of the transient."""
         return self.burn_in != 0
+
+    def allowance(self, settled: ArrayLike) -> np.ndarray:
+        """What to add to errors. The default burn-in may leave an unsettled run any bias."""
+        return np.where(np.asarray(settled) | (self.burn_in is not None), 0, np.float32(np.inf))
 
     @property
     def key(self) -> Array:

@@ -81,6 +81,9 @@ def imitate(
             runs = list(tqdm(results, desc="imitate", total=replicates, unit="run"))
     values, errors, settled = map(np.array, zip(*runs, strict=True))
     values, errors = values.astype(float), errors.astype(float)
+    # Several runs give a mean over just these times, whose error their spread shows.
+    if replicates == 1:
+        errors += length.allowance(settled)
 
     # A row for each norm's abundance, then one for cooperation.
     rows = {"quantity": ["abundance"] * len(names) + ["cooperation"], "norm": [*names, ""]}

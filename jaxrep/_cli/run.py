@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, TypeAlias
 
@@ -183,10 +183,9 @@ def _simulated(
         until = {"stderr": stderr, "max_time": most, "progress": True}
         return {name: jaxrep.simulate_until(model, key, **until) for name, model in models.items()}
     with tqdm(total=length.time * len(models), desc="run", unit="t") as bar:
-        return {
-            name: in_segments(model, key, length.time, length.left_out, bar.update)
-            for name, model in models.items()
-        }
+        play = partial(in_segments, key=key, time=length.time, burn_in=length.left_out)
+        runs = {name: play(model, tick=bar.update) for name, model in models.items()}
+    return {k: replace(x, _default_burn_in=length.burn_in is None) for k, x in runs.items()}
 
 
 def _with_lengths(table: output.DataFrame, runs: Mapping[str, Run]) -> output.DataFrame:

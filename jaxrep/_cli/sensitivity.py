@@ -1,11 +1,15 @@
 """`jaxrep sensitivity`."""
 
+import dataclasses
 from typing import Annotated
 
+import jax
+import numpy as np
 from typer import Option
 
 import jaxrep
 
+from .. import Sensitivity
 from .._model.tunable import checked_names
 from .._runner.workers import Background
 from . import flags, output
@@ -38,7 +42,8 @@ def sensitivity(
     with output.own_advice(), Background() as background:
         background.start(output.import_for_output)
         for name, model in models.items():
-            found[name] = jaxrep.sensitivity(model, key, parameters, **options)
+            result = jaxrep.sensitivity(model, key, parameters, **options)
+            found[name] = _with_allowance(result, length.allowance(result.settled))
             print(f"\n{name} at n = {model.n}, with one standard error\n{found[name]}")
     if unsettled := [name for name, each in found.items() if not each.settled]:
         output.advise(f"the runs of {', '.join(unsettled)} have", ", or pass --replicates")
@@ -57,3 +62,9 @@ def sensitivity(
         output.settings_of(first) | length.settings | {"replicates": replicates, "start": start}
     )
     return output.Output(figure, {"sensitivity": output.new_table(rows)}, settings)
+
+
+def _with_allowance(result: Sensitivity, allowance: np.ndarray) -> Sensitivity:
+    stderr = jax.tree.map(lambda error: error + allowance, result.stderr)
+    resolved = jax.tree.map(lambda flag: flag & (allowance == 0), result.resolved)
+    return dataclasses.replace(result, stderr=stderr, resolved=resolved)

@@ -78,6 +78,8 @@ def sweep(
     if jax.process_index() > 0:
         return None
     grid = dataset["stream"].dims
+    for name in [x for x in dataset if str(x).endswith("_stderr") and dataset[x].dims == grid]:
+        dataset[name] += length.allowance(dataset["settled"])
     counted = [str(k) for k, x in dataset.items() if is_count(str(k)) and x.dims == grid]
     _show_means(dataset, list(axes), [x for x in counted if not x.endswith("_stderr")])
     if length.should_settle and not (dataset["settled"] | (dataset["stream"] == 1)).all():

@@ -1,5 +1,6 @@
 """The entry point: plan the cells, have the runner fill them, and label the results."""
 
+import dataclasses
 import json
 import math
 from collections.abc import Iterable, Mapping
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import as_size
-from .._base.types import IntLike, KeyLike, PathLike, RealLike
+from .._base.types import ArrayLike, IntLike, KeyLike, PathLike, RealLike
 from .._device.processes import failing_together, shared_from
 from .._device.programs import is_traced
 from .._device.resources import check_fits, host_memory
@@ -23,7 +24,7 @@ from .._random.stream import key_words
 from .._runner.runner import run, write_to
 from .._runner.workers import default_memory
 from .._simulation.arguments import RunSpec, StartLike, as_start, as_times
-from .._simulation.run import State
+from .._simulation.run import Run, State
 from .._step.parameters import Parameter
 from .._storage.migrations import Axes, warn_if_collided
 from .._storage.store import Store
@@ -95,6 +96,8 @@ def sweep(
             raise ValueError("sweep cannot be traced; under jit or vmap use simulate")
         if record is not None and not callable(record):
             raise ValueError(f"record must be a function of a Run, got {record!r}")
+        if record is not None and burn_in is None:
+            record = partial(_allowing_for_start, record)
         shared_noise = bool(Parameter(kind="flag").convert("shared_noise", shared_noise))
         words = np.asarray(words)
         length, left_out = as_times(time, burn_in)
@@ -145,6 +148,10 @@ def sweep(
         also=", and see the variable settled",
     )
     return dataset
+
+
+def _allowing_for_start(record: RecordFunction, run: Run) -> ArrayLike | Mapping[str, ArrayLike]:
+    return record(dataclasses.replace(run, _default_burn_in=True))
 
 
 def _check_results_fit(model: Model, axes: Axes, replicates: int) -> None:

@@ -33,6 +33,10 @@ from .results import MAY_BE_BIASED, Results, fixed_settings, is_count
 _FIRST_SETTINGS = "version 1"
 # What a replay must repeat, with all that is recorded. Releases may differ in estimating errors.
 _MEASURED = ("histogram", "cooperation", *BY_GROUP, "tag_cooperation", "tag_goodness")
+_ERRORS_DIFFER = (
+    "; or else record reads a run's errors, which may be infinite without a burn_in, and the store "
+    "was filled as with burn_in=0, or the other way round"
+)
 
 
 class Sweep(Work):
@@ -165,6 +169,7 @@ class Sweep(Work):
             old = old_cells(store, cast(dict[str, Json], old_settings), *given)
             self.labels = old.labels
 
+        other_cause = _ERRORS_DIFFER if self.function and self.spec.burn_in == 0 else ""
         by_id, by_key = _places(self.ids), _places(self.cells.key_numbers())
         for piece in store.pieces():
             if piece.version == 1:
@@ -177,7 +182,7 @@ class Sweep(Work):
                 is_related |= len(found.items) > 0
                 collided = have_collided(found.values["stream"], self.streams[found.items])
                 self.collided[found.items[collided]] = True
-                yield found.only(~collided)
+                yield found.only(~collided)._replace(other_cause=other_cause)
         if not is_related:
             store.refuse(_difference(fixed, first.get("fixed")))
 

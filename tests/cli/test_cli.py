@@ -449,6 +449,27 @@ def test_only_a_burn_in_of_0_that_was_typed_need_not_settle(command, name):
     assert "not settled" not in command(name, "--n", 12, "--time", 10, "--burn-in", 0).err
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("line", "path", "column"),
+    [
+        ("run --norm SH", "jaxrep-results/run.csv", "cooperation stderr"),
+        ("sweep --norm SH --over e2=1e-4", "jaxrep-sweep/sweep.csv", "cooperation_stderr"),
+        ("imitate", "jaxrep-results/imitate.csv", "stderr"),
+        ("sensitivity --norm SH", "jaxrep-results/sensitivity.csv", "stderr"),
+    ],
+)
+def test_the_default_burn_in_vouches_for_no_unsettled_run(command, line, path, column):
+    """Cooperation under SH is still near 1 at this time, and is 0 in the long run."""
+    line += " --n 12 --e1 0 --e2 1e-4 --time 110"
+    command(line)
+    by_default = pd.read_csv(path)
+    command(line, "--burn-in", 10)
+    typed = pd.read_csv(path)
+    assert np.isinf(by_default[column][0]) and np.isfinite(typed[column][0])
+    assert not typed.settled[0]
+
+
 @pytest.mark.parametrize(("flags", "most"), [("--time 1100", "1100"), ("", "1000000")])
 def test_a_time_that_was_typed_limits_stderr(command, monkeypatch, flags, most):
     def until(*_, max_time, **__):

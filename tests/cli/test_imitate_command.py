@@ -9,8 +9,9 @@ from jaxrep._cli import main
 
 @pytest.mark.slow
 def test_the_tables_hold_the_library_s_numbers_and_the_spread_of_replicates(tmp_path, capsys):
-    line = "imitate --norm L1 SJ ALLD --counts 1,1,1 --e1 0.05 --e2 0.1 --time 550 --no-cache"
-    arguments = [*line.split(), "--mutation", "0,0.01,0/0,0,0.02/0.01,0,0", "--out", str(tmp_path)]
+    line = "imitate --norm L1 SJ ALLD --counts 1,1,1 --e1 0.05 --e2 0.1 --time 550 --burn-in 50"
+    arguments = [*line.split(), "--no-cache", "--out", str(tmp_path)]
+    arguments += ["--mutation", "0,0.01,0/0,0,0.02/0.01,0,0"]
     model = jaxrep.Model(["L1", "SJ", "ALLD"], counts=[1, 1, 1], n=3, e1=0.05, e2=0.1)
     mutation = [[0, 0.01, 0], [0, 0, 0.02], [0.01, 0, 0]]
     with pytest.warns(jaxrep.AccuracyWarning):

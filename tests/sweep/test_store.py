@@ -203,3 +203,13 @@ def test_only_a_typed_burn_in_of_0_asks_for_the_transient(tmp_path):
     errors = ["cooperation_stderr", "mean_goodness_stderr"]
     xr.testing.assert_identical(transient.drop_vars(errors), left_out.drop_vars(errors))
     assert all(np.isfinite(transient[x]).all() and np.isinf(left_out[x]).all() for x in errors)
+
+
+@pytest.mark.filterwarnings("ignore:.*not settled")
+def test_record_sees_the_errors_that_simulate_would_give(tmp_path):
+    model, key = small_model(norm="SH", e1=0, e2=1e-4), jax.random.key(0)
+    call = {"over": {}, "time": 200, "progress": False, "record": lambda x: x.payoffs_stderr(3)}
+    assert np.isinf(jaxrep.sweep(model, key, **call).record).all()
+    assert np.isfinite(jaxrep.sweep(model, key, burn_in=0, out=tmp_path, **call).record).all()
+    with pytest.raises(ValueError, match="filled as with burn_in=0"):
+        jaxrep.sweep(model, key, out=tmp_path, **call)
