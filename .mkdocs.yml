@@ -38,6 +38,7 @@ nav:
       - Models and conventions: models.md
       - Mechanisms: mechanisms.md
       - Your own mechanisms: own-mechanisms.md
+      - Your own loop: own-loop.md
       - Errors: errors.md
       - Gradients and fits: gradients.md
       - Fitting by theory: fitting.md

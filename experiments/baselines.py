@@ -1,4 +1,4 @@
-"""What the benchmark compares with: C and NumPy loops, and jaxrep in other processes."""
+"""What the benchmark compares with: C, NumPy and JAX loops, and jaxrep in other processes."""
 
 import contextlib
 import functools
@@ -11,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 
 HERE = Path(__file__).parent
@@ -58,6 +59,21 @@ def numpy_rate(n, steps=20_000):
         helped = image[donor, recipient] ^ (random.random() < 0.1)
         image[:, donor] = (helped | ~image[:, recipient]) ^ (random.random(n) < 0.1)
     return n * steps / (time.perf_counter() - began)
+
+
+def dense_loop(n, time):
+    """What one would write in JAX by hand: a byte for each opinion, and a key for each step."""
+
+    def play(image, key):
+        for_pair, for_action, for_verdicts = jax.random.split(key, 3)
+        donor, recipient = jax.random.randint(for_pair, (2,), 0, n)
+        of_recipient = image[recipient]
+        helped = of_recipient[donor] ^ jax.random.bernoulli(for_action, 0.1)
+        verdicts = (helped | ~of_recipient) ^ jax.random.bernoulli(for_verdicts, 0.1, (n,))
+        return image.at[donor].set(verdicts), helped
+
+    start = np.ones((n, n), bool)
+    return lambda key: jax.lax.scan(play, start, jax.random.split(key, n * time))[1].mean()
 
 
 def scipy_replicator(model, end, benefit, cost):

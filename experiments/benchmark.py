@@ -20,6 +20,7 @@ from baselines import (
     AVX2_ONLY,
     HERE,
     c_rate,
+    dense_loop,
     numpy_rate,
     other_process,
     processor,
@@ -35,6 +36,8 @@ PRIVATE = {"e1": 0, "e2": 0, "observation": 0.9, "perception_error": 0.05, "self
 STUDIED = jaxrep.Model("SS", n=50, e1=0, e2=0.02, self_pairing=False)
 # Lengths that take about a fifth of a second.
 TIMES = {50: 110_000, 500: 5500, 5000: 66}
+
+WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
 
 
 class Conformity(jaxrep.Mechanism):
@@ -163,9 +166,32 @@ def imitation():
     return against(work, simulation(model, 22_000), "the time of `simulate`", ROUNDS)
 
 
-def with_avx2(case):
-    """Another case, with both sides held to the vectors of an older processor."""
-    flags = f"{os.environ.get('XLA_FLAGS', '')} {AVX2_ONLY}"
+def own_loop(n, time):
+    """From a key to the cooperation in a scan that reads an opinion and decides on it."""
+
+    def play(game, _):
+        is_good = game.opinion(game.donor, game.recipient)
+        game, act = jaxrep.step(paper(n), game, intends=is_good)
+        return game, act.helped
+
+    return lambda key: jax.lax.scan(play, jaxrep.init(paper(n), key), length=n * time)[1].mean()
+
+
+def steps_alone(n):
+    work = partial(jax.jit(own_loop(n, TIMES[n])), jax.random.key(0))
+    return against(work, simulation(paper(n), TIMES[n]), "the time of `simulate`", ROUNDS)
+
+
+def steps_in_a_batch(count=64, time=200):
+    keys, loops = jax.random.split(jax.random.key(0), count), (own_loop, dense_loop)
+    ours, theirs = (partial(jax.jit(jax.vmap(loop(50, time))), keys) for loop in loops)
+    np.testing.assert_allclose(ours().mean(), theirs().mean(), atol=0.01)
+    return sooner(ours, theirs, "as fast as the dense loop", count * 50**2 * time)
+
+
+def with_flag(flag, case):
+    """Another case, with one more of XLA's flags. The C loops heed `AVX2_ONLY` too."""
+    flags = f"{os.environ.get('XLA_FLAGS', '')} {flag}"
     return 0, measured(case, os.environ | {"XLA_FLAGS": flags})[1]
 
 
@@ -342,6 +368,14 @@ CASES = {
         partial(jaxrep.simulate_counts, paper(10**6), jax.random.key(0), time=5)
     ),
     **{f"mechanism {name}, n = 500": case for name, case in MECHANISMS.items()},
+    **{f"a scan of `step`, n = {n}": partial(steps_alone, n) for n in (50, 500)},
+    **{
+        f"the same as one function, n = {n}": partial(
+            with_flag, WHOLE_LOOPS, f"a scan of `step`, n = {n}"
+        )
+        for n in (50, 500)
+    },
+    "`vmap` of that scan, 64 keys, n = 50": steps_in_a_batch,
     "`vmap`, 256 norms at one key, n = 50": lambda: against_keys(
         "norm", jaxrep.Norm.all(3)[:2048:8]
     ),
@@ -396,7 +430,7 @@ CASES = {
 }
 if platform.machine() == "x86_64":
     for case in ("`simulate`, SS, n = 500", "`fixation`, 96 third-order norms, n = 50"):
-        CASES[f"AVX2 alone: {case}"] = partial(with_avx2, case)
+        CASES[f"AVX2 alone: {case}"] = partial(with_flag, AVX2_ONLY, case)
 
 
 def measured(case, environment=None):

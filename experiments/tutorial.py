@@ -1,4 +1,4 @@
-"""Run the tutorial and the page on gradients, and keep the figures that their examples draw."""
+"""Run the pages whose examples draw figures, and keep those figures."""
 
 import sys
 
@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 from report import code_blocks, save
 
 plt.switch_backend("agg")
-plt.rcParams["figure.figsize"] = (6.5, 3.4)
-for page in sys.argv[1:] or ["index.md", "gradients.md"]:
+plt.rcParams.update({"figure.figsize": (6.5, 3.4), "figure.constrained_layout.use": True})
+for page in sys.argv[1:] or ["index.md", "gradients.md", "own-loop.md"]:
     namespace = {}
     for code, figure in code_blocks(page):
         exec(code, namespace)

@@ -8,6 +8,7 @@ from . import mechanisms
 from ._base.checks import AccuracyWarning, NotDescribed, UnsettledWarning
 from ._device.backend import standard_promotion as _standard_promotion
 from ._device.cache import cache_compiled_code
+from ._errors.average import Average, average
 from ._evolution.best_response import BestResponse, best_response
 from ._evolution.fixation import fixation
 from ._evolution.fixation_result import Fixation
@@ -28,6 +29,7 @@ from ._readers.histogram import read_histogram
 from ._readers.image import read_image
 from ._readers.network import read_graph
 from ._simulation.arguments import bytes_needed
+from ._simulation.game import Act, Game, init, step
 from ._simulation.observables import balance, reciprocity
 from ._simulation.recovery import Recovery, recovery
 from ._simulation.run import Run, Series, State
@@ -53,6 +55,8 @@ __all__ = [
     "LEADING_EIGHT",
     "SECOND_ORDER_NORMS",
     "AccuracyWarning",
+    "Act",
+    "Average",
     "AveragesFit",
     "BestResponse",
     "Comparison",
@@ -61,6 +65,7 @@ __all__ = [
     "Exact",
     "Expectation",
     "Fixation",
+    "Game",
     "Grid",
     "Imitation",
     "ImitationSeries",
@@ -83,6 +88,7 @@ __all__ = [
     "State",
     "Trajectory",
     "UnsettledWarning",
+    "average",
     "balance",
     "best_response",
     "bytes_needed",
@@ -99,6 +105,7 @@ __all__ = [
     "fixation",
     "imitate",
     "in_groups",
+    "init",
     "invasion",
     "invasion_fitness",
     "load_run",
@@ -119,6 +126,7 @@ __all__ = [
     "simulate_counts",
     "simulate_until",
     "stable_range",
+    "step",
     "sweep",
     "total_variation",
 ]

@@ -110,6 +110,17 @@ def simulated_plainly(e2, e1):
     return run.image, run.histogram.mass, run.cooperation
 
 
+def stepped(e2, e1):
+    plain = model(e2, e1)
+
+    def play(game, _):
+        game, act = jaxrep.step(plain, game, intends=~game.opinion(game.donor, 0))
+        return game, act.helped
+
+    game, helped = jax.lax.scan(play, jaxrep.init(plain, jax.random.key(0)), length=4 * N)
+    return game.image, game.state, game.opinions_by(1), jaxrep.average(helped).mean
+
+
 def counted(e2, e1):
     run = jaxrep.simulate_counts(model(e2, e1), jax.random.key(0), time=40)
     return run.goodness, run.mean_goodness, run.stderr
@@ -147,6 +158,7 @@ def imitated(e2, e1):
 FUNCTIONS = {
     "simulate": simulated,
     "simulate, plain": simulated_plainly,
+    "step": stepped,
     "simulate_counts": counted,
     "fixation": fixed,
     "imitate": imitated,

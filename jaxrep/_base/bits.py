@@ -31,6 +31,12 @@ def unpack(rows: UInt32[Numbers, "*batch words"], n: int) -> Bool[Numbers, "*bat
     return flags.reshape(*rows.shape[:-1], -1)[..., :n]
 
 
+def column(rows: UInt32[Array, "rows words"], place: Array) -> Bool[Array, " rows"]:
+    """One bit of every row, such as one observer's opinions of everyone."""
+    word = lax.dynamic_index_in_dim(rows, place >> 5, axis=1, keepdims=False)
+    return (word >> place_in_word(place)) & 1 == 1
+
+
 def pack_pairs(sources: Array, targets: Array, n: int) -> UInt32[Array, "n words"]:
     """For each source, a row with the bits of its targets set. No pair may be listed twice."""
     bits = jnp.uint32(1) << place_in_word(targets)

@@ -70,6 +70,27 @@ def in_turn_on_cpu(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return shardable(lambda *x: jax.lax.platform_dependent(*x, cpu=in_turn, default=function))
 
 
+def alone_or_batched(
+    on_one_cpu: Callable[..., _Result], anywhere: Callable[..., _Result], *arguments: PyTree
+) -> _Result:
+    """Call the first on a CPU outside any `vmap`, and otherwise the second, its equal."""
+    # JAX traces these again when `vmap` reaches them, which may be after any context.
+    on_one_cpu, anywhere = (jax.jit(standard_promotion(x)) for x in (on_one_cpu, anywhere))
+
+    @jax.custom_batching.custom_vmap
+    def call(*given: PyTree) -> _Result:
+        later = functools.partial(deferred, anywhere, on_one_cpu.eval_shape(*given))
+        return lax.platform_dependent(*given, cpu=on_one_cpu, default=later)
+
+    @call.def_vmap
+    def rule(_: int, mapped: list[PyTree], *given: PyTree) -> tuple[_Result, PyTree]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
+        found = jax.vmap(anywhere, axes)(*given)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return call(*arguments)
+
+
 def over_batch(function: Callable[..., _Result], shape: tuple[int, ...]) -> Callable[..., _Result]:
     """`function`, mapped over leading axes of this shape in all its arguments."""
     for _ in shape:
@@ -169,3 +190,20 @@ def repeat(
         return loop[0] + 1, body(*loop)
 
     return lax.while_loop(lambda loop: loop[0] < count, iterate, (jnp.int32(0), start))[1]
+
+
+def if_needed(
+    is_needed: Array, change: Callable[..., _Result], carry: _Result, *arguments: PyTree
+) -> _Result:
+    """`change(carry, *arguments)` if any member of a batch needs it, and otherwise `carry`.
+
+    It is a loop of one turn or none, which works in place where `cond` would copy.
+    """
+
+    def once(loop: tuple[Array, _Result]) -> tuple[Array, _Result]:
+        # Otherwise XLA would do the work ahead of the loop, and so whether it is needed or not.
+        turns, given = lax.optimization_barrier((loop[0], arguments))
+        return turns - 1, change(loop[1], *given)
+
+    first = any_in_batch(is_needed).astype(jnp.int32), carry
+    return lax.while_loop(lambda loop: loop[0] > 0, once, first)[1]

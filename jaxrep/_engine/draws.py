@@ -2,11 +2,11 @@
 
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import compress, pairwise
+from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -61,9 +61,7 @@ from .setting import (
 # Several small integers in as few words as hold them.
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Packed:
+class Packed(eqx.Module):
     """Arrays of integers, each below its bound.
 
     XLA runs the generator again for each array that it draws, and a step pays for each array that
@@ -71,7 +69,7 @@ class Packed:
     """
 
     words: list[Array]
-    widths: tuple[int, ...] = field(metadata={"static": True})
+    widths: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(values: Sequence[Array], bounds: Sequence[int]) -> "Packed":
@@ -100,6 +98,8 @@ def _places(widths: Sequence[int]) -> Iterator[tuple[int, int]]:
 # Drawing what mechanisms ask for, for many steps at once, and handing it to one step.
 
 _FEWEST_FOR_VECTORS = 16
+#: The donors and the recipients of some steps.
+Pairs: TypeAlias = tuple[Array, Array]
 
 
 def stream_version(model: Model) -> int:
@@ -140,11 +140,11 @@ def coin_rows(
 
 
 def supply(
-    setting: Setting, stream: Stream, needs: Needs, count: int, donors: Array | None
+    setting: Setting, stream: Stream, needs: Needs, count: int, pairs: Pairs | None
 ) -> dict[str, PyTree]:
     """Draw each need `count` times, in the form that is cheapest to make and to keep."""
     return {
-        name: _supplied(setting, stream.named(name), need, count, donors)
+        name: _supplied(setting, stream.named(name), need, count, pairs)
         for name, need in needs.items()
         if not isinstance(need, Shuffle | Encounter)
     }
@@ -211,14 +211,26 @@ def shuffles(setting: Setting, stream: Stream, needs: Needs, units: int) -> dict
     return {name: orders(stream.named(name), need) for name, need in wanted.items()}
 
 
+def _individuals(
+    n: int, stream: Stream, need: Individuals, count: int, pairs: Pairs | None
+) -> Packed:
+    taken = [*compress(pairs or (), (need.besides_donor, need.besides_recipient))]
+    left = n - len(taken)
+    if len(taken) == 2:
+        # In order. A donor who is its own recipient is left out once, and `n` stands for nobody.
+        is_one = taken[0] == taken[1]
+        taken = [jnp.minimum(*taken), jnp.where(is_one, n, jnp.maximum(*taken))]
+        left = is_one.astype(jnp.uint32) + left
+    ranks = several_integers(stream, count, [left - place for place in range(need.count)], n)
+    return Packed.of(skipping(ranks, taken), [n] * need.count)
+
+
 def _supplied(
-    setting: Setting, stream: Stream, need: Need, count: int, donors: Array | None
+    setting: Setting, stream: Stream, need: Need, count: int, pairs: Pairs | None
 ) -> PyTree:
     if isinstance(need, Individuals):
-        n, taken = setting.n, [donors] if need.besides_donor and donors is not None else []
-        choices = [n - len(taken) - place for place in range(need.count)]
-        chosen = skipping(several_integers(stream, count, choices, n), taken)
-        return Packed.of(chosen, [n] * need.count)
+        return _individuals(setting.n, stream, need, count, pairs)
+    donors = pairs and pairs[0]
     if isinstance(need, Recipients):
         assert donors is not None
         return _recipients(setting, stream, donors)
@@ -360,16 +372,24 @@ class Draws(NamedTuple):
         return DrawnPair(*(field for each in self.packed_meeting for field in each.unpack()))
 
 
-def draw(setting: Setting, key: Array, cursor: Cursor) -> tuple[Draws, Bool[Array, " units"]]:
-    """A chunk's draws, and for each unit whether the mechanisms chose pairs that exist."""
-    first_step = cursor.part * setting.layout.steps
-    stream = Stream.at(key, Count64.of(cursor.unit).times(setting.n).plus(first_step))
-    words = stream.named("meeting").words(setting.layout.drawn)
+def stream_at(setting: Setting, key: Array, cursor: Cursor, later: Array | int = 0) -> Stream:
+    """The random words from the first step of a chunk on, or from so many steps `later`."""
+    step = cursor.part * setting.layout.steps + later
+    return Stream.at(key, Count64.of(cursor.unit).times(setting.n).plus(step))
+
+
+def draw_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Pairs, Bool[Array, " units"]]:
+    """Who meets in a chunk, and for each unit whether the mechanisms chose pairs that exist."""
     if setting.overriding("meet"):
-        donor, recipient, valid = _arranged_pairs(setting, key, cursor)
-    else:
-        donor, recipient, valid = *_random_pairs(setting, words[:2]), jnp.ones(1, bool)
-    return _for_pairs(setting, stream, donor, recipient, words[2:]), valid
+        return _arranged_pairs(setting, key, cursor)
+    words = stream_at(setting, key, cursor).named("meeting").words(setting.layout.drawn)
+    return _random_pairs(setting, words[:2]), jnp.ones(1, bool)
+
+
+def draw(setting: Setting, key: Array, cursor: Cursor) -> tuple[Draws, Bool[Array, " units"]]:
+    """All of a chunk's draws, with the flags of `draw_pairs`."""
+    pairs, valid = draw_pairs(setting, key, cursor)
+    return draw_for_pairs(setting, stream_at(setting, key, cursor), *pairs), valid
 
 
 def draw_encounters(
@@ -378,7 +398,7 @@ def draw_encounters(
     """A step's draws for each of the events with these numbers, and whether it has a donor."""
     words, n = stream.named("meeting").words(len(events)), setting.n
     if not need.by_tag:
-        draws = _for_pairs(setting, stream, *_random_pairs(setting, words[:2]), words[2:])
+        draws = draw_for_pairs(setting, stream, *_random_pairs(setting, words[:2]))
         return draws, jnp.ones(len(events), bool)
     # On a network, some may have nobody to help.
     can_donate = choices_of(setting, jnp.arange(n)) > 0
@@ -387,19 +407,18 @@ def draw_encounters(
     donor = jnp.minimum(nth_bit(members, digits(words[:2], [sizes])[0]), n - 1)
     (rank,) = digits(stream.named("recipient").words(len(events))[:2], [choices_of(setting, donor)])
     recipient = recipients_at(setting, donor, rank.astype(jnp.int32))
-    return _for_pairs(setting, stream, donor, recipient, words[2:]), sizes > 0
+    return draw_for_pairs(setting, stream, donor, recipient), sizes > 0
 
 
-def _for_pairs(
-    setting: Setting, stream: Stream, donor: Array, recipient: Array, for_slips: list[Array]
-) -> Draws:
+def draw_for_pairs(setting: Setting, stream: Stream, donor: Array, recipient: Array) -> Draws:
+    """The draws of consecutive steps in which these individuals meet."""
     model, n, steps = setting.model, setting.n, len(donor)
     tables, judges = setting.tables, setting.judges
     groups, classes, zero = len(judges), len(setting.members), jnp.zeros_like(donor)
     meeting = DrawnPair(
         donor,
         recipient,
-        flips(for_slips, model.e1),
+        flips(stream.named("meeting").words(steps)[2:], model.e1),
         setting.groups[donor] if groups > 1 else zero,
         setting.classes[donor] * classes + setting.classes[recipient] if classes > 1 else zero,
     )
@@ -415,13 +434,13 @@ def _for_pairs(
     return Draws(
         tuple(Packed.of(meeting[a:b], bounds[a:b]) for a, b in pairwise(cuts)),
         plan,
-        _for_each_act(setting, stream, donor),
+        _for_each_act(setting, stream, (donor, recipient)),
         drawn_table(setting, stream.named("recipient verdict"), steps, tables.recipient, judges),
         recipient_errors,
     )
 
 
-def _random_pairs(setting: Setting, words: list[Array]) -> tuple[Array, Array]:
+def _random_pairs(setting: Setting, words: list[Array]) -> Pairs:
     model, n = setting.model, setting.n
     if model.graph is not None:
         chosen = setting.look_up(model.graph.pairs, digits(words, [len(model.graph.pairs)])[0])
@@ -431,7 +450,7 @@ def _random_pairs(setting: Setting, words: list[Array]) -> tuple[Array, Array]:
     return donor, other if with_itself else skipping([other], [donor])[0]
 
 
-def _arranged_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Array, Array, Array]:
+def _arranged_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Pairs, Array]:
     """Pass whole units of random pairs through each `meet`, and cut this chunk's out of them."""
     n, (units, parts, part_steps) = setting.n, setting.layout
     by_unit = Stream.at(key, Count64.of(cursor.unit))
@@ -439,8 +458,9 @@ def _arranged_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Array
     words = by_step.named("meeting").words(units * n)[:2]
     pairs = tuple(each.reshape(units, n) for each in _random_pairs(setting, words))
     for mechanism in setting.overriding("meet"):
-        name, needs, donors = name_of(type(mechanism)), mechanism.meeting_needs(), pairs[0].ravel()
-        supplied = supply(setting, by_step.named(name, "meet"), needs, units * n, donors)
+        name, needs = name_of(type(mechanism)), mechanism.meeting_needs()
+        in_a_row = pairs[0].ravel(), pairs[1].ravel()
+        supplied = supply(setting, by_step.named(name, "meet"), needs, units * n, in_a_row)
         drawn = jax.tree.map(
             lambda x: x.reshape(units, n), deliver(setting, mechanism, needs, supplied)
         )
@@ -458,12 +478,13 @@ def _arranged_pairs(setting: Setting, key: Array, cursor: Cursor) -> tuple[Array
         return jnp.pad(own, (0, setting.layout.drawn - len(own)))
 
     valid = jnp.stack([(each >= 0) & (each < n) for each in pairs]).all(axis=(0, 2))
-    return this_chunk(pairs[0]), this_chunk(pairs[1]), valid
+    return (this_chunk(pairs[0]), this_chunk(pairs[1])), valid
 
 
-def _for_each_act(setting: Setting, stream: Stream, donor: Array) -> tuple[ActDraws, ...]:
+def _for_each_act(setting: Setting, stream: Stream, pairs: Pairs) -> tuple[ActDraws, ...]:
     model, acts = setting.model, acts_judged(setting.model)
-    stream, donors = stream.widened(acts), jnp.repeat(donor, acts)
+    stream = stream.widened(acts)
+    donors, recipients = (jnp.repeat(each, acts) for each in pairs)
     count, slips, intentions = len(donors), None, None
     if setting.overriding("own_recipients"):
         slips = coin_rows(setting, stream.named("own slip"), count, model.e1)
@@ -472,7 +493,7 @@ def _for_each_act(setting: Setting, stream: Stream, donor: Array) -> tuple[ActDr
     for mechanism in setting.mechanisms:
         name = name_of(type(mechanism))
         supplies[name] = supply(
-            setting, stream.named(name, "step"), mechanism.needs(), count, donors
+            setting, stream.named(name, "step"), mechanism.needs(), count, (donors, recipients)
         )
     drawn = ActDraws(
         coin_rows(setting, stream.named("error"), count, model.e2),

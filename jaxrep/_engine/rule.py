@@ -31,6 +31,31 @@ from .hooks import call_hook, checked_counts, checked_numbers, checked_record, c
 from .setting import Image, Setting, entry_for, plan_table, slipped
 
 
+class Overrides(NamedTuple):
+    """What a user's own loop puts in place of the model's choices. None leaves one as it is."""
+
+    # Bit 0 replaces a no, and bit 1 a yes.
+    intends: UInt32[Array, ""] | None = None
+    helped: UInt32[Array, ""] | None = None
+    observers: UInt32[Array, " words"] | None = None
+    approves: UInt32[Array, " words"] | None = None
+    # The opinions by which the donor acts and the observers judge.
+    as_of: Image | None = None
+
+
+_NO_OVERRIDES = Overrides()
+
+
+class Details(NamedTuple):
+    """How a step came to its outcome. Verdicts are on the first act, and before `e2`."""
+
+    likes: Row
+    intends: Row
+    observing: Row | None
+    by_norm: Row
+    approves: Row
+
+
 class Outcome(NamedTuple):
     helped: UInt32[Array, ""]
     changes: tuple[Change, ...]
@@ -38,6 +63,7 @@ class Outcome(NamedTuple):
     all_exist: Array | None
     # For each of the mechanisms' counts, by its full name, for how many observers it is true.
     counted: dict[str, Array]
+    details: Details
 
 
 def rows_about(image: Image, target: Array) -> Image:
@@ -46,48 +72,68 @@ def rows_about(image: Image, target: Array) -> Image:
 
 
 def play_step(
-    setting: Setting, draws: Draws, about_donor: Image, about_recipient: Image, image: Image
+    setting: Setting,
+    draws: Draws,
+    about_donor: Image,
+    about_recipient: Image,
+    image: Image,
+    overrides: Overrides = _NO_OVERRIDES,
 ) -> Outcome:
     """Play one step's `draws`. Only mechanisms that look beyond the two parties read `image`."""
     with check_indices() as checks:
-        outcome = _play_step(setting, draws, about_donor, about_recipient, image)
+        outcome = _play_step(setting, draws, about_donor, about_recipient, image, overrides)
     return outcome._replace(all_exist=checks.all_exist)
 
 
 def _play_step(
-    setting: Setting, draws: Draws, about_donor: Image, about_recipient: Image, image: Image
+    setting: Setting,
+    draws: Draws,
+    about_donor: Image,
+    about_recipient: Image,
+    image: Image,
+    overrides: Overrides,
 ) -> Outcome:
     donor, recipient, *_ = draws.meeting
+    of_donor, of_recipient = about_donor[0], about_recipient[0]
+    if overrides.as_of is not None:
+        image = overrides.as_of
+        of_donor, of_recipient = take(image[0], donor), take(image[0], recipient)
 
     # 1. The donor acts on its own opinions.
-    hooks = _acted(setting, draws, about_donor, about_recipient, image)
+    hooks = _acted(setting, draws, of_donor, of_recipient, image, overrides)
 
     # 2. Some observe.
     observing = hooks.observers()
 
     # 3. Each observer sees the act, takes a view of the recipient, and judges.
-    seen, verdict = _pooled(hooks, draws)
+    judged = _pooled(hooks, draws)
 
     # 4. The verdict is stored.
-    of_donor_now = _stored(hooks, verdict, about_donor, observing)
+    of_donor_now = _stored(hooks, judged.verdict, about_donor, observing)
     changes = [Change(donor, None, of_donor_now)]
 
     # 5. The recipient is judged too, by the new or the old opinions of the donor.
     if judges_recipient(setting.model):
         same = donor == recipient
         old = tuple(jnp.where(same, *x) for x in zip(of_donor_now, about_recipient, strict=True))
-        by = about_donor if setting.model.judge_recipient_by == "old" else of_donor_now
-        verdict = _judge_recipient(setting, draws, seen, old[0], by[0])
+        by = of_donor if setting.model.judge_recipient_by == "old" else of_donor_now[0]
+        # An error alone flips the opinion that is held now.
+        is_earlier = overrides.as_of is not None and setting.tables.recipient is not None
+        held = jnp.where(same, old[0], of_recipient) if is_earlier else old[0]
+        verdict = _judge_recipient(setting, draws, judged.seen, held, by)
         changes.append(Change(recipient, None, _stored(hooks, verdict, old, observing)))
 
     helped = hooks.decided["helped"].words[0, 0] & 1
-    return Outcome(helped, tuple(changes), None, hooks.counted())
+    likes, intends = hooks.facts.donor_likes, hooks.decided["intends"]
+    details = Details(likes, intends, observing, judged.by_norm, judged.approves)
+    return Outcome(helped, tuple(changes), None, hooks.counted(), details)
 
 
 def play_encounter(setting: Setting, draws: Draws, has_donor: Array, image: Image) -> Scene:
     """The first three parts of a step, for an event."""
     donor, recipient, *_ = draws.meeting
-    acted = _acted(setting, draws, rows_about(image, donor), rows_about(image, recipient), image)
+    parties = take(image[0], donor), take(image[0], recipient)
+    acted = _acted(setting, draws, *parties, image, _NO_OVERRIDES)
 
     def verdict(of_donor: RowLike | None, of_recipient: RowLike | None) -> Row:
         if of_recipient is not None and setting.overriding("own_recipients"):
@@ -96,7 +142,7 @@ def play_encounter(setting: Setting, draws: Draws, has_donor: Array, image: Imag
             )
         given = {"of_donor": of_donor, "of_recipient": of_recipient}
         hooks = acted.shown(**{k: as_row(x, setting.n) for k, x in given.items() if x is not None})
-        observing, shared = hooks.observers(), hooks.chain("share", _pooled(hooks, draws).approves)
+        observing, shared = hooks.observers(), hooks.chain("share", _pooled(hooks, draws).verdict)
         observing = has_donor if observing is None else observing & has_donor
         return where(observing, shared, hooks.facts.of_donor)
 
@@ -124,6 +170,7 @@ class _Hooks:
     facts: _Facts
     act: ActDraws
     decided: dict[str, Row]
+    overrides: Overrides
 
     def shown(self, **facts: Row) -> "_Hooks":
         return dataclasses.replace(self, facts=self.facts._replace(**facts))
@@ -156,6 +203,8 @@ class _Hooks:
 
     def observers(self) -> Row | None:
         """None if everyone observes."""
+        if self.overrides.observers is not None:
+            return row_of(self.overrides.observers, self.setting.n)
         rows = [self.row(each, "observers") for each in self.setting.overriding("observers")]
         for row in rows[1:]:
             rows[0] &= row
@@ -177,11 +226,16 @@ def _plan(setting: Setting, draws: Draws) -> Array:
 
 
 def _acted(
-    setting: Setting, draws: Draws, about_donor: Image, about_recipient: Image, image: Image
+    setting: Setting,
+    draws: Draws,
+    donor_words: Array,
+    recipient_words: Array,
+    image: Image,
+    overrides: Overrides,
 ) -> _Hooks:
     n, (donor, recipient, *_), tags = setting.n, draws.meeting, setting.model.tags
     mark_in_bounds(donor, recipient)
-    of_donor, of_recipient = row_of(about_donor[0], n), row_of(about_recipient[0], n)
+    of_donor, of_recipient = row_of(donor_words, n), row_of(recipient_words, n)
     same_tag = as_row(tags is None or take(tags, donor) == take(tags, recipient), n)
     likes, likes_self = (as_row(row[donor], n) for row in (of_recipient, of_donor))
     facts = _Facts(donor, recipient, of_donor, of_recipient, likes, same_tag, likes_self)
@@ -192,13 +246,16 @@ def _acted(
             case += of_donor[donor].astype(jnp.uint32)
         return Row(spread((_plan(setting, draws) >> case) & 1), n)
 
-    hooks = _Hooks(setting, image, facts, draws.acts[0], {})
+    hooks = _Hooks(setting, image, facts, draws.acts[0], {}, overrides)
     return _decided(hooks, by_norm, as_row(draws.meeting.slip == 1, n), is_one_act=True)
 
 
 def _decided(hooks: _Hooks, by_norm: Callable[[Row], Row], slips: Row, is_one_act: bool) -> _Hooks:
     """From the donor's opinion to its act. Of one act, the donor's own entry in a row counts."""
-    setting = hooks.setting
+    setting, given = hooks.setting, hooks.overrides
+
+    def replaced(row: Row, table: Array | None) -> Row:
+        return row if table is None else Row(spread((table >> (row.words & 1)) & 1), row.n)
 
     def chain(hooks: _Hooks, hook: str, row: Row) -> Row:
         row = hooks.chain(hook, row)
@@ -206,8 +263,9 @@ def _decided(hooks: _Hooks, by_norm: Callable[[Row], Row], slips: Row, is_one_ac
         return as_row(row[hooks.facts.donor], setting.n) if is_changed else row
 
     hooks = hooks.shown(donor_likes=chain(hooks, "regard", hooks.facts.donor_likes))
-    intends = chain(hooks, "intend", by_norm(hooks.facts.donor_likes))
-    hooks = hooks.knowing(intends=intends, helped=slipped(setting.model, intends, slips))
+    intends = chain(hooks, "intend", replaced(by_norm(hooks.facts.donor_likes), given.intends))
+    helped = replaced(slipped(setting.model, intends, slips), given.helped)
+    hooks = hooks.knowing(intends=intends, helped=helped)
     return hooks.knowing(helped=chain(hooks, "act", hooks.decided["helped"]))
 
 
@@ -251,7 +309,10 @@ def _opinions_of_each(opinions: Array, targets: Array, donor: Array) -> tuple[Ro
 
 class _Judged(NamedTuple):
     seen: Row
+    by_norm: Row
+    # After the hook of that name, and then after `e2` and all other hooks.
     approves: Row
+    verdict: Row
 
 
 def _judge(hooks: _Hooks) -> _Judged:
@@ -262,16 +323,18 @@ def _judge(hooks: _Hooks) -> _Judged:
     hooks = hooks.knowing(seen=seen)
     believed = hooks.chain("believe", facts.of_recipient)
     hooks = hooks.knowing(believed=believed)
-    approves = hooks.chain("approve", entry_for(table, (seen, believed, facts.of_donor)))
-    return _Judged(seen, hooks.chain("judge", approves ^ row_of(hooks.act.errors, seen.n)))
+    by_norm, given = entry_for(table, (seen, believed, facts.of_donor)), hooks.overrides.approves
+    approves = hooks.chain("approve", by_norm if given is None else row_of(given, seen.n))
+    verdict = hooks.chain("judge", approves ^ row_of(hooks.act.errors, seen.n))
+    return _Judged(seen, by_norm, approves, verdict)
 
 
 def _pooled(hooks: _Hooks, draws: Draws) -> _Judged:
-    """What was seen of the first act, and the verdict on all of them."""
+    """How the first act was judged, but with the verdict on all of them."""
     judged = [_judge(_own_act(dataclasses.replace(hooks, act=act), draws)) for act in draws.acts]
     for mechanism in hooks.setting.overriding("pool"):
-        verdicts = [each.approves for each in judged]
-        return _Judged(judged[0].seen, hooks.row(mechanism, "pool", verdicts))
+        verdicts = [each.verdict for each in judged]
+        return judged[0]._replace(verdict=hooks.row(mechanism, "pool", verdicts))
     return judged[0]
 
 

@@ -16,7 +16,7 @@ from .._device.programs import is_traced
 from .._model.model import Model, all_needs, chance_of, event_count
 from .._norms import Norm
 from .._step.mechanism import Actions, Coin, Coins, Encounter, Verdicts
-from .standard_errors import estimate, estimates, ratio_deviations
+from .standard_errors import Estimate, estimate, estimates, ratio_deviations
 from .totals import OVERALL, Blocks, Classes, Ratio, counted_in, payoff, values_of
 
 # How seldom a model's rare events come about. A run that has met too few of them is not settled.
@@ -138,6 +138,16 @@ def run_errors(blocks: Blocks, classes: Classes, known: Numbers, noise: Noise) -
         settled &= found[name].skewness <= most_skewness
     stderr = {k: widened(found[k].stderr, x, known, noise) for k, x in counted.items()}
     return Errors(stderr, settled)
+
+
+def is_long_enough(found: Estimate, units: Numbers) -> Numbers:
+    """For series of which nothing else is known, given the length of each block."""
+    return ((units > 0).sum() >= _FEWEST_BLOCKS) & (found.independent >= _FEWEST_INDEPENDENT)
+
+
+def is_steady(found: Estimate) -> Numbers:
+    """Whether such series show neither a drift nor a few bursts that make their whole variance."""
+    return (found.drift <= _MOST_DRIFT) & (found.skewness <= _MOST_SKEWNESS_OF_SHARES)
 
 
 def with_default_burn_in(

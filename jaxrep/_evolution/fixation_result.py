@@ -28,7 +28,7 @@ from .._errors.coarse_blocks import (
     variance_of,
 )
 from .._errors.totals import payoff
-from .._model.game import Game, as_game
+from .._model.game import DonationGame, as_game
 from .._norms import Norm, told_apart
 from .abundance import abundance
 from .fixation_runs import PairRates, TilePlan, alone
@@ -75,7 +75,7 @@ def pair_numbers(norms: int, i: Array, j: Array) -> tuple[Array, Array]:
 
 
 def fixation_probabilities(
-    pair_rates: PairRates, met: Array, plan: TilePlan, game: Game, draws: int
+    pair_rates: PairRates, met: Array, plan: TilePlan, game: DonationGame, draws: int
 ) -> FixationProbabilities:
     signs = random_signs(draws, plan.n - 1).reshape(draws, -1)
     shared_signs = random_signs(draws, 1, "shared")[:, 0]
@@ -190,7 +190,7 @@ class Fixation(Printable):
     abundance: Float[Array, "*batch norms"]
     abundance_stderr: Float[Array, "*batch norms"]
     norms: Norm
-    _game: Game
+    _game: DonationGame
     _pair_rates: PairRates
     _have_met_mistakes: Bool[Array, "*batch norms"]
     _plan: TilePlan = eqx.field(static=True)
@@ -300,7 +300,7 @@ class Fixation(Printable):
         request = TimesRequest.of(times, max_steps)
 
         def follow(
-            estimates: WithinGroup, pair_rates: PairRates, met: Array, game: Game
+            estimates: WithinGroup, pair_rates: PairRates, met: Array, game: DonationGame
         ) -> Trajectory:
             if self._plan.roles > 2:
                 paid, received = alone(pair_rates, self._plan).rates[0, 2:]
@@ -342,7 +342,7 @@ def _cooperation_stderr(pair_rates: PairRates, met: Array, plan: TilePlan) -> Ar
 
 @portable_jit
 def _errors(
-    pair_rates: PairRates, met: Array, plan: TilePlan, game: Game
+    pair_rates: PairRates, met: Array, plan: TilePlan, game: DonationGame
 ) -> tuple[WithinGroup, Array]:
     """Draws of the errors, and whether what rests on them has an infinite error."""
     # The runs of each norm alone share no noise with those of the pairs.
@@ -356,7 +356,7 @@ def _errors(
 
 @portable_jit
 def result_fields(
-    pair_rates: PairRates, met: Array, plan: TilePlan, game: Game
+    pair_rates: PairRates, met: Array, plan: TilePlan, game: DonationGame
 ) -> dict[str, PyTree]:
     found = fixation_probabilities(pair_rates, met, plan, game, _draws(plan))
     shares = abundance(found.log_probability)

@@ -24,7 +24,7 @@ from .._engine.setting import Setting
 from .._engine.time_loop import each_chunk
 from .._errors import settled
 from .._errors.totals import Blocks
-from .._model.game import Game, as_game
+from .._model.game import DonationGame, as_game
 from .._model.model import Model, check_model, group_count, model_is_valid
 from .._norms import Norm, common_stack, told_apart
 from .._random.stream import Stream, generator_key, integers
@@ -345,7 +345,7 @@ class ImitationArrays(NamedTuple):
 def play_imitation(
     model: Model,
     spec: RunSpec,
-    game: Game,
+    game: DonationGame,
     mutation: Array,
     first_norms: FirstNorms,
     rounds: Array,

@@ -22,7 +22,7 @@ from .._engine.schedules import GameCounts
 from .._engine.setting import Image, Setting
 from .._engine.time_loop import Report, advance, each_unit
 from .._errors.totals import payoff
-from .._model.game import Game, transfers_of
+from .._model.game import DonationGame, transfers_of
 from .._model.model import Model, pairs_with_itself
 from .._norms import full_tables
 from .._random.stream import Stream, flips, several_integers, skipping
@@ -237,14 +237,14 @@ class Revision(NamedTuple):
     """The rule, with all of it that stays the same from unit to unit."""
 
     model: Model
-    game: Game
+    game: DonationGame
     mutation: Float[Array, "norms norms"]
     running_sums: Float[Array, "norms norms"]
     # On a network, `[role, individual, word]`: whom each can meet as donor, and as recipient.
     partners: UInt32[Array, "2 n words"] | None
 
     @staticmethod
-    def of(model: Model, game: Game, mutation: Array) -> "Revision":
+    def of(model: Model, game: DonationGame, mutation: Array) -> "Revision":
         n, partners = int(model.n), None
         if model.graph is not None:
             donors, recipients = model.graph.pairs.T

@@ -35,17 +35,17 @@ def check_game(benefit: RealLike, cost: RealLike) -> tuple[Array, Array, Array]:
     return benefit, cost, _are_valid(benefit, cost)
 
 
-class Game(NamedTuple):
+class DonationGame(NamedTuple):
     benefit: Array
     cost: Array
     selection: Array
 
 
-def as_game(benefit: RealLike, cost: RealLike, selection: RealLike) -> Game:
+def as_game(benefit: RealLike, cost: RealLike, selection: RealLike) -> DonationGame:
     """If a traced value is out of range, the benefit is NaN."""
     benefit, cost, valid = check_game(benefit, cost)
     selection, also_valid = as_amount("selection", selection)
-    return Game(nan_unless(valid & also_valid, benefit), cost, selection)
+    return DonationGame(nan_unless(valid & also_valid, benefit), cost, selection)
 
 
 def transfers_of(model: Model) -> dict[str, Array]:

@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._base.bits import count_bits, everyone, pack, place_in_word, take, unpack
+from .._base.bits import column, count_bits, everyone, pack, place_in_word, take, unpack
 from .._base.checks import nan_unless
 from .._base.counter import Count64
 from .._base.types import ArrayLike
@@ -77,14 +77,8 @@ class _Products(NamedTuple):
 _Negatives = Callable[[Array, Array], Array]
 
 
-def _held_by(packed: Array, observer: Array) -> Bool[Array, " n"]:
-    """One observer's opinions of everyone."""
-    word = lax.dynamic_index_in_dim(packed, observer >> 5, axis=1, keepdims=False)
-    return (word >> place_in_word(observer)) & 1 == 1
-
-
 def _unrequited(packed: Array, r: Array) -> Array:
-    return (unpack(take(packed, r), len(packed)) != _held_by(packed, r)).astype(jnp.int32)
+    return (unpack(take(packed, r), len(packed)) != column(packed, r)).astype(jnp.int32)
 
 
 def _unbalanced(packed: Array, r: Array) -> Array:
@@ -95,7 +89,7 @@ def _unbalanced(packed: Array, r: Array) -> Array:
     # The observers `k` who think differently of `d` and `r`, leaving out those two themselves.
     differ = count_bits(packed ^ take(packed, r), everyone(n))
     differ -= (self_image != likes_r).astype(jnp.int32)
-    differ -= (_held_by(packed, r) != self_image[r]).astype(jnp.int32)
+    differ -= (column(packed, r) != self_image[r]).astype(jnp.int32)
     return jnp.where(likes_r, differ, n - 2 - differ)
 
 

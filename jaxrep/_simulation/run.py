@@ -230,6 +230,11 @@ class State(eqx.Module):
     # The name of the mechanism that keeps each of those rows, if that is known.
     _keepers: tuple[str, ...] | None = eqx.field(static=True, default=None, repr=False)
 
+    @property
+    def image(self) -> Bool[Array, "*batch n n"]:
+        """The image matrix, as `[observer, target]`. Unpacking takes `n**2` bytes."""
+        return final_image(self)
+
 
 class Series(eqx.Module):
     """One entry for each unit of time, burn-in included.
@@ -311,7 +316,7 @@ class Run(Averages):
     @property
     def image(self) -> Bool[Array, "*batch n n"]:
         """The final image matrix, as `[observer, target]`. Unpacking takes `n**2` bytes."""
-        return final_image(self.state)
+        return self.state.image
 
     @property
     def memory(self) -> Bool[Array, "*batch rows n n"]:

@@ -61,10 +61,12 @@ class Individuals:
     Args:
         count: How many, from 1 to 16.
         besides_donor: Whether the donor is left out.
+        besides_recipient: Whether the recipient is left out.
     """
 
     count: int = 1
     besides_donor: bool = False
+    besides_recipient: bool = False
 
     def __post_init__(self) -> None:
         count = as_size("the count of Individuals", self.count, 1, MOST_INDIVIDUALS)

@@ -230,8 +230,9 @@ def _check_need(
     title: str, need: Need, context: Context, groups: int | None, has_donor: bool
 ) -> None:
     if isinstance(need, Individuals):
-        context.require(has_donor or not need.besides_donor, f"{title}: an event has no donor")
-        least = need.count + need.besides_donor
+        left_out = need.besides_donor + need.besides_recipient
+        context.require(has_donor or not left_out, f"{title}: an event has no donor or recipient")
+        least = need.count + left_out
         context.require(context.n >= least, f"{title} needs n of at least {least}")
     if isinstance(need, Encounter):
         context.require(
