@@ -117,10 +117,8 @@ def _play_step(
         same = donor == recipient
         old = tuple(jnp.where(same, *x) for x in zip(of_donor_now, about_recipient, strict=True))
         by = of_donor if setting.model.judge_recipient_by == "old" else of_donor_now[0]
-        # An error alone flips the opinion that is held now.
-        is_earlier = overrides.as_of is not None and setting.tables.recipient is not None
-        held = jnp.where(same, old[0], of_recipient) if is_earlier else old[0]
-        verdict = _judge_recipient(setting, draws, judged.seen, held, by)
+        # The present opinion of the recipient, so that a verdict which keeps it undoes no other.
+        verdict = _judge_recipient(setting, draws, judged.seen, old[0], by)
         changes.append(Change(recipient, None, _stored(hooks, verdict, old, observing)))
 
     helped = hooks.decided["helped"].words[0, 0] & 1

@@ -20,7 +20,7 @@ from .._model.description import is_built_in
 from .._model.model import Model, model_is_valid
 from .._random.stream import Stream, threefry
 from .._step.row import still_valid, words_of
-from .draws import Cursor, Draws, Packed, draw_for_pairs, draw_pairs, stream_at
+from .draws import Cursor, Draws, Packed, choices_of, draw_for_pairs, draw_pairs, stream_at
 from .hooks import digest_of
 from .layout import Execution, Layout, step_width
 from .rule import Outcome, Overrides, play_step, rows_about
@@ -145,8 +145,11 @@ def _cursor(setting: Setting, clock: Clock) -> tuple[Cursor, Array]:
     return Cursor(clock.unit, lax.div(clock.place, steps)), lax.rem(clock.place, steps)
 
 
-def _with_named_pair(n: int, clock: Clock, choices: Choices) -> Clock:
-    clock = clock._replace(valid=still_valid(clock.valid, choices.valid))
+def _with_named_pair(setting: Setting, clock: Clock, choices: Choices) -> Clock:
+    n, clock = setting.n, clock._replace(valid=still_valid(clock.valid, choices.valid))
+    if choices.donor is not None and setting.overriding("own_recipients"):
+        # On a network, some have nobody toward whom each observer could see them act.
+        clock = clock._replace(valid=clock.valid & (choices_of(setting, choices.donor) > 0))
     for name in ("donor", "recipient"):
         if (named := getattr(choices, name)) is not None:
             valid = clock.valid & (unsigned(named) < n)
@@ -201,7 +204,7 @@ def preview(setting: Setting, key: Array, at: Position, choices: Choices) -> Ste
     """What the next step would report."""
 
     def look(_: None) -> StepReport:
-        draws = _draws_alone(setting, key, _with_named_pair(setting.n, at.clock.open(), choices))
+        draws = _draws_alone(setting, key, _with_named_pair(setting, at.clock.open(), choices))
         return _played(setting, draws, at.image, choices.overrides)[1]
 
     return setting.natively(look)(None)
@@ -223,7 +226,7 @@ def play_one(
     )
 
     def play(carry: _Carry) -> tuple[_Carry, Bundle[StepReport]]:
-        clock, image = _with_named_pair(setting.n, carry[0].open(), choices), carry[1]
+        clock, image = _with_named_pair(setting, carry[0].open(), choices), carry[1]
         own = jax.tree.map(lambda x: take(x, _cursor(setting, clock)[1]), ahead)
         donor, recipient, exist = own.following.unpack()
         draws = _draws(setting, key, clock, own.draws, choices)
@@ -247,8 +250,8 @@ def _redrawn(how: Execution, old: _Ahead, model: Model, key: Array, clock: Bundl
     new = setting.natively(lambda clock: _drawn_ahead(setting, key, clock.open()))(clock)
     if jax.tree.map(jnp.shape, new) != jax.tree.map(jnp.shape, old):
         raise ValueError(
-            "game is of another model, which draws other kinds of noise: give init a model that "
-            "already has floats in each table that will hold chances, and each optional rate"
+            "game is of another model, which draws other kinds of noise: a table must hold floats "
+            "in init and at every step or in none, and the same goes for an optional rate"
         )
     return new
 

@@ -26,7 +26,7 @@ from .._engine.schedules import counted_names
 from .._engine.setting import keepers
 from .._engine.single_steps import Choices, Clock, Position, StepReport
 from .._model.game import transfers_of
-from .._model.matrices import as_image
+from .._model.matrices import as_frame, as_image
 from .._model.model import (
     Model,
     check_model,
@@ -130,9 +130,15 @@ class Game(Printable):
     def with_image(self, image: ArrayLike) -> "Game":
         """The same game with another image matrix `[observer, target]`.
 
-        A mechanism's memory of an opinion that changes, such as its score, starts afresh.
+        A mechanism's memory of an opinion that changes, such as its score, starts afresh. The
+        image is taken as it is, so under `Institution` all its rows should be alike.
         """
         opinions, valid = as_image("image", image)
+        if (frame := as_frame(image)) is not None and list(frame.index) != [*range(len(frame))]:
+            raise ValueError(
+                "image has labels, which a game cannot match to its individuals: put its rows and "
+                "columns in their order, and pass image.to_numpy(float)"
+            )
         if opinions.shape != (shape := (*self.valid.shape, *[self._structure.n] * 2)):
             raise ValueError(f"image must have shape {shape}, got {opinions.shape}")
         return _with_image(self, opinions, valid)
@@ -265,8 +271,8 @@ def step(
     """Play one step, and after the last step of a unit of time, its events.
 
     With nothing overridden, `n * time` steps are the run that `simulate` plays. Each of `intends`,
-    `helped`, `observers` and `approves` is Boolean, or a function of the value that it replaces.
-    The mechanisms' hooks still follow, and no override changes any random draw.
+    `helped`, `observers` and `approves` is Boolean, or a pure function of the value that it
+    replaces. The mechanisms' hooks still follow, and no override changes any random draw.
 
     Args:
         model: The model that began the game. Its rates and tables may change from step to step.

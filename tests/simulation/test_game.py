@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxrep
@@ -226,6 +227,7 @@ def test_a_round_stores_its_verdicts_in_the_present_game():
         return game.image[2].tolist()
 
     assert image_after(recipient_error=0) == [True, False, True]
+    assert image_after(norm=["SJ-IS", "SJ"], counts=[1, 2]) == [True, False, True]
     # The refused 0 turns bad and then good by helping, and the helped 1 turns good.
     assert image_after(norm="SJ-IS") == [True, True, True]
 
@@ -391,3 +393,13 @@ def test_a_batch_needs_vmap_and_a_state_needs_a_whole_unit():
         _ = game.state
     with pytest.raises(ValueError, match=r"image must have shape \(33, 33\)"):
         game.with_image(np.ones((3, 3), bool))
+    with pytest.raises(ValueError, match="image has labels"):
+        game.with_image(pd.DataFrame(START).iloc[::-1, ::-1])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*never donate")
+def test_a_donor_without_an_edge_has_no_acts_for_independent_observers():
+    model = Model("SS", n=3, e1=0, e2=0, graph=[(0, 1)], mechanisms=[M.Independent()])
+    games = [jaxrep.step(model, jaxrep.init(model, KEY), donor=x, recipient=0)[0] for x in (1, 2)]
+    assert [game.valid for game in games] == [True, False]
