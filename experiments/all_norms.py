@@ -1,9 +1,9 @@
 """Evolution among all 2,080 third-order norms, in the setting of Murase and Hilbe (2024).
 
-    python experiments/all_norms.py TIME
+    python experiments/all_norms.py
 
-TIME is the length of each run. The same command resumes an interrupted job. It needs about 7 GB of
-memory and 5 GB of disk, and rewrites the figure and the tables of docs/all-norms.md.
+The same command resumes an interrupted job. It needs about 16 GB of memory and 5 GB of disk, and
+rewrites the figure and the tables of docs/all-norms.md.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from pathlib import Path
 from time import monotonic
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from baselines import processor
@@ -24,28 +25,48 @@ import jaxrep
 from jaxrep import plot
 
 MODEL = jaxrep.Model("L1", n=50, e1=0, e2=0.02, self_pairing=False)
+KEY = jax.random.key(0)
 BENEFIT, MUTATION, PUBLISHED_TIME = 3, 0.05, 20_000
 GROUP_TIMES = np.linspace(0, 1000, 101)
 LEADERS, SHOWN = 10, 6
+SCREEN = {"time": 500, "burn_in": 125}
+# Each later stage's length, its share of the pairs, and whether it aims at the shares in groups.
+STAGES = [(5000, 0.02, False), (5000, 0.01, True), (50_000, 0.001, True), (500_000, 0.0001, True)]
+RIVALS = ("L1", "GGGGBGBB-CDCD")
 PAGE, SUMMARY = "all-norms.md", Path(__file__).with_suffix(".csv")
 
 
-def simulated(norms, time, burn_in, folder):
+def stored(work, folder):
     """The result, and the seconds that it took over all the sittings until it was first whole."""
     log, began = folder / "seconds.json", monotonic()
     folder.mkdir(parents=True, exist_ok=True)
     spent = json.loads(log.read_text()) if log.exists() else {"seconds": 0, "finished": False}
-    options = {"time": time, "burn_in": burn_in, "progress": True, "out": folder / "store"}
     result = None
     try:
-        found = jaxrep.fixation(MODEL, norms, jax.random.key(0), benefit=BENEFIT, **options)
-        result = jax.block_until_ready(found)
+        result = jax.block_until_ready(work(progress=True, out=folder / "store"))
     finally:
         if not spent["finished"]:
             seconds = spent["seconds"] + monotonic() - began
             spent = {"seconds": seconds, "finished": result is not None}
             log.write_text(json.dumps(spent))
     return result, spent["seconds"]
+
+
+def leading_shares(result):
+    """A target for `refine`: the last shares in groups of the three norms that now lead."""
+    leaders = np.argsort(result.in_groups(GROUP_TIMES[-1], mutation=MUTATION).shares)[-3:]
+
+    def target(log_probability, cooperation):
+        game = {"benefit": BENEFIT, "mutation": MUTATION}
+        course = jaxrep.in_groups(jnp.exp(log_probability), cooperation, GROUP_TIMES[-1], **game)
+        return course.shares[leaders]
+
+    return target
+
+
+def refined(result, time, share, in_groups, **options):
+    target = leading_shares(result) if in_groups else None
+    return jaxrep.refine(result, KEY, time=time, share=share, target=target, **options)
 
 
 def timed(work):

@@ -16,6 +16,7 @@ from ._evolution.imitate import Imitation, ImitationSeries, ImitationState, imit
 from ._evolution.in_groups import in_groups
 from ._evolution.integration import Trajectory
 from ._evolution.invasion import StableRange, invasion, invasion_fitness, stable_range
+from ._evolution.refine import refine
 from ._evolution.replicator import PhasePortrait, phase_portrait, replicator
 from ._fitting.fit_averages import AveragesFit, fit_averages
 from ._fitting.fit_mixture import Comparison, MixtureFit, compare, fit_mixture
@@ -118,6 +119,7 @@ __all__ = [
     "read_image",
     "reciprocity",
     "recovery",
+    "refine",
     "relaxation_time",
     "replicator",
     "save_run",

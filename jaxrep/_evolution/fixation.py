@@ -1,8 +1,8 @@
 """`fixation`: check the arguments, and have the runner play or restore every pair's runs."""
 
 import dataclasses
+import functools
 import hashlib
-import math
 from collections.abc import Iterator, Sequence
 
 import equinox as eqx
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import NotDescribed, as_size, warn
-from .._base.types import IntLike, KeyLike, PathLike, RealLike
+from .._base.host import array_library, on_host, real_type
+from .._base.types import IntLike, KeyLike, Numbers, PathLike, RealLike
 from .._device.backend import default_platform
 from .._device.processes import failing_together
 from .._device.programs import is_traced, is_under_transformation
@@ -35,8 +36,8 @@ from .._simulation.arguments import MAX_N, RunSpec, as_times, working_bytes
 from .._simulation.launch import compilable, launch, outermost
 from .._storage.migrations import HOOKS_MIXED, have_collided, updated_fixation, warn_if_collided
 from .._storage.store import Arrays, Piece, Store
-from .fixation_result import MATRICES, Fixation, result_fields
-from .fixation_runs import PairRates, TilePlan, have_met_mistakes, play_tile, play_tiles
+from .fixation_result import MATRICES, Fixation, Origin, result_fields
+from .fixation_runs import PairRates, TilePlan, play_tile, play_tiles, widening_from_norms
 
 FORMAT_VERSION = 2
 # Keeps the numbers of the pairs within 32 bits.
@@ -92,37 +93,51 @@ def fixation(
     plan, tables = TilePlan.of(model, stack), anonymous(stack)
     if plan.all_groups:
         _warn_of_other_norms(model.norm, stack)
-    example = compilable(plan.model(model, tables))
+    example = compilable(named := plan.model(model, tables))
 
     if is_under_transformation(example, tables, spec):
         if out is not None:
             raise ValueError("fixation cannot store its work under jit or vmap; leave out out")
-        _check_size(plan, example)
+        check_size(plan, example)
         items = plan.item(np.arange(plan.items))
         pair_rates = launch(play_tiles, example, tables, spec, items, all_groups=plan.all_groups)
         valid = np.ones((plan.norms, plan.norms), bool)
     else:
         # Hosts may differ in memory, so one may refuse what another accepts.
         with failing_together():
-            _check_size(plan, example)
+            check_size(plan, example)
         work = FixationJob(plan, example, tables, spec)
-        store = None if out is None else _store(out, work)
+        store = None if out is None else store_for(work, out, "fixation", FORMAT_VERSION)
         run(work, store, default_memory(), progress)
         pair_rates, valid = work.pair_rates(), work.valid_pairs()
         warn_if_collided(int(work.counts[work.collided].sum()), int(work.counts.sum()))
 
-    met = have_met_mistakes(example, tables, time - burn_in, pair_rates, plan)
-    fields = result_fields(pair_rates, met, plan, game)
-    result = Fixation(**fields, norms=stack, _pair_rates=pair_rates, _plan=plan)
+    least_widening = widening_from_norms(example, tables, time - burn_in, pair_rates, plan)
+    lengths, share = _lengths(time, burn_in, plan.norms)
+    origin = Origin(named, tuple(hooks_code(example.mechanisms)), share)
+    fields = result_fields(pair_rates, least_widening, plan, game)
+    result = Fixation(
+        **fields, norms=stack, time=lengths, _pair_rates=pair_rates, _origin=origin, _plan=plan
+    )
+    warn_of_pairs(result, valid)
+    return result
+
+
+@on_host(lambda *_: 0)
+def _lengths(time: Numbers, burn_in: Numbers, norms: int) -> tuple[Numbers, Numbers]:
+    share = burn_in.astype(real_type()) / time
+    return array_library().full((norms, norms), time), share
+
+
+def warn_of_pairs(result: Fixation, valid: np.ndarray) -> None:
     if not is_traced(result.settled):
-        pairs = np.triu_indices(plan.norms)
+        pairs = np.triu_indices(len(valid))
         warn_of_doubts(
             valid[pairs],
             np.asarray(result.settled)[pairs],
             counted="{:,} pairs of norms, each with itself included,",
             also=", and see the result's settled (chance alone marks a few pairs in a hundred)",
         )
-    return result
 
 
 def _warn_of_other_norms(*stacks: Norm) -> None:
@@ -136,10 +151,10 @@ def _warn_of_other_norms(*stacks: Norm) -> None:
         )
 
 
-def _check_size(plan: TilePlan, model: Model) -> None:
+def check_size(plan: TilePlan, model: Model, copies: int = 1) -> None:
     real = jnp.result_type(float).itemsize
     # The result is of little use without room for one table such as `payoffs`.
-    needed = bytes_for_results(plan) + (MATRICES + plan.n + 1) * real * plan.norms**2
+    needed = copies * bytes_for_results(plan) + (MATRICES + plan.n + 1) * real * plan.norms**2
     needed += working_bytes(model, runs=plan.width)
     what = f"fixation among {plan.norms:,} norms at n = {plan.n:,}"
     check_fits(what, needed, device_memory(), "lower n, or take fewer norms")
@@ -150,7 +165,7 @@ def _check_size(plan: TilePlan, model: Model) -> None:
 #
 # An item is a tile at one size. A stored row says which runs it holds, so that tiles of any width
 # can be filled from it: `count` pairs from the one that its id numbers, with `size` on the first
-# side. At size `n`, these are norms alone.
+# side. At size `n`, these are norms alone. Where only some pairs are played, it lists them too.
 
 # JAX on a CPU takes over a NumPy array without copying it, if it begins at a multiple of this.
 _ALIGNMENT = 64
@@ -168,7 +183,7 @@ def bytes_for_results(plan: TilePlan) -> int:
     return each * plan.items * plan.width
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = int(np.prod(shape)) * dtype.itemsize
     spare = np.zeros(size + _ALIGNMENT, np.uint8)
     first = -spare.ctypes.data % _ALIGNMENT
@@ -178,13 +193,8 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def _runs_in(plan: TilePlan, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each item its size, the number of its first run, and how many runs it has."""
     tiles, sizes = plan.tiles_and_sizes(items)
-    alone = sizes == plan.n
-    first = (tiles - alone * plan.mixed_tiles) * plan.width
-    return sizes, first, np.minimum(plan.width, _run_count(plan, sizes) - first)
-
-
-def _run_count(plan: TilePlan, sizes: np.ndarray) -> np.ndarray:
-    return np.where(sizes == plan.n, plan.norms, math.comb(plan.norms, 2))
+    numbers = plan.numbers
+    return sizes, numbers[tiles, 0], (numbers != numbers[:, -1:]).sum(axis=1)[tiles] + 1
 
 
 class FixationJob(Work):
@@ -194,14 +204,14 @@ class FixationJob(Work):
         self.plan, self.time = plan, int(spec.time)
         self.arguments = jax.device_get((model, norms, spec))
         self.sizes, self.ids, self.counts = _runs_in(plan, np.arange(plan.items))
-        self.stream = stream_version(model)
+        self.stream, self._starts = stream_version(model), plan.numbers[:, 0].copy()
         #: The items that are played again, because the draws of their stored runs collided.
         self.collided = np.zeros(plan.items, bool)
         # Which runs are known, of the tiles that stored rows have filled in part.
         self._unfinished: dict[int, np.ndarray] = {}
         self.bytes = working_bytes(model, runs=plan.width)
         self.values = {
-            name: _aligned_zeros((plan.items, *shape, plan.width), dtype)
+            name: aligned_zeros((plan.items, *shape, plan.width), dtype)
             for name, (shape, dtype) in _forms(plan.roles).items()
         }
 
@@ -220,6 +230,8 @@ class FixationJob(Work):
 
         values = in_batch(play, items, None if how.on_cpu else size)
         stream = np.full(len(items), self.stream, np.int32)
+        if plan.chosen is not None:
+            values["numbers"] = plan.numbers[plan.tiles_and_sizes(items)[0]]
         return values | {"size": self.sizes[items], "count": self.counts[items], "stream": stream}
 
     def record(self, items: np.ndarray, values: Arrays) -> None:
@@ -235,40 +247,43 @@ class FixationJob(Work):
         return super().agrees(new, kept, tolerance)
 
     def stored(self, store: Store) -> Iterator[StoredRows]:
+        with_width = functools.cache(lambda width: dataclasses.replace(self.plan, width=width))
+
         def runs_in(width: int, items: np.ndarray) -> tuple[np.ndarray, ...]:
-            return _runs_in(dataclasses.replace(self.plan, width=width), items)
+            return _runs_in(with_width(width), items)
 
         store.check_settings(store.claim({})["settings"])
         for piece in store.pieces():
-            found = self._in_tiles(
-                updated_fixation(piece, runs_in) if piece.version == 1 else piece
-            )
+            is_old = (store.kind, piece.version) == ("fixation", 1)
+            found = self._in_tiles(updated_fixation(piece, runs_in) if is_old else piece)
             collided = have_collided(found.values["stream"], self.stream)
             self.collided[found.items[collided]] = True
-            yield found.only(~collided)._replace(
-                other_cause=HOOKS_MIXED if piece.version == 1 else ""
-            )
+            yield found.only(~collided)._replace(other_cause=HOOKS_MIXED if is_old else "")
 
     def _in_tiles(self, piece: Piece) -> StoredRows:
         """Each row, laid out as each of the tiles that it has runs of. `known` marks those runs."""
-        plan, first, end = self.plan, piece.ids, piece.ids + piece.values["count"]
-        spans = zip(first // plan.width, -(-end // plan.width), strict=True)
-        rows, tiles = np.array([(i, x) for i, span in enumerate(spans) for x in range(*span)]).T
-        sizes = piece.values["size"][rows]
-        mixed = tiles * (plan.n - 1) + sizes - 1
-        items = np.where(sizes == plan.n, plan.mixed_items + tiles, mixed)
-
-        # A last tile is filled up with copies of its last run.
-        lanes = np.minimum(np.arange(plan.width), self.counts[items, None] - 1)
-        runs = self.ids[items, None] + lanes
-        known = (first[rows, None] <= runs) & (runs < end[rows, None])
-        places = np.where(known, runs - first[rows, None], 0)
+        plan, sizes, held = self.plan, piece.values["size"], piece.values.get("numbers")
+        if held is None:
+            lanes = np.arange(piece.values["rates"].shape[-1])
+            held = piece.ids[:, None] + np.minimum(lanes, piece.values["count"][:, None] - 1)
+        found = []
+        for row, (size, numbers) in enumerate(zip(sizes.tolist(), held, strict=True)):
+            first = plan.mixed_tiles if size == plan.n else 0
+            starts = self._starts[first : None if size == plan.n else plan.mixed_tiles]
+            low, high = first + starts.searchsorted(numbers[[0, -1]], "right")
+            for tile in range(max(low - 1, first), high):
+                places = numbers.searchsorted(plan.numbers[tile]).clip(max=len(numbers) - 1)
+                found.append(np.append([row, tile], places))
+        found = np.array(found, int).reshape(-1, 2 + plan.width)
+        rows, tiles, places = found[:, 0], found[:, 1], found[:, 2:]
+        known = held[rows[:, None], places] == plan.numbers[tiles]
+        items = plan.items_of(tiles, sizes[rows])
         values = {
             name: np.moveaxis(piece.values[name][rows[:, None], ..., places], 1, -1)
             for name in self.values
         }
         values |= {"known": known, "stream": piece.values["stream"][rows]}
-        return StoredRows(piece.path.name, piece.digests, rows, items, values)
+        return StoredRows(piece.path.name, piece.digests, rows, items, values).only(known.any(1))
 
     def restore(self, items: np.ndarray, values: Arrays) -> np.ndarray:
         complete = []
@@ -293,14 +308,14 @@ class FixationJob(Work):
 
     def fingerprint(self) -> bytes:
         return b"".join(
-            np.asarray(x).tobytes() for x in jax.tree.leaves((self.ids, self.arguments))
+            np.asarray(x).tobytes() for x in jax.tree.leaves((self.plan.numbers, self.arguments))
         )
 
     def pair_rates(self) -> PairRates:
         return PairRates(**jax.device_put(self.values, may_alias=True))
 
 
-def _store(out: PathLike, work: FixationJob) -> Store:
+def store_for(work: FixationJob, out: PathLike, kind: str, version: int) -> Store:
     model, norms, (words, time, burn_in, _) = work.arguments
     described = describe(model)
     tables = b"".join(np.asarray(table, "<f4").tobytes() for table in jax.tree.leaves(norms))
@@ -312,4 +327,4 @@ def _store(out: PathLike, work: FixationJob) -> Store:
         "precision": str(jnp.result_type(float)),
         "key": words.tolist(),
     }
-    return Store(out, "fixation", FORMAT_VERSION, settings)
+    return Store(out, kind, version, settings)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from .._base.checks import nan_unless
 from .._base.host import product
@@ -29,7 +29,9 @@ from .._errors.coarse_blocks import (
 )
 from .._errors.totals import payoff
 from .._model.game import DonationGame, as_game
+from .._model.model import Model
 from .._norms import Norm, told_apart
+from .._runner.work import Code
 from .abundance import abundance
 from .fixation_runs import PairRates, TilePlan, alone
 from .in_groups import BetweenGroups, WithinGroup, follow_groups
@@ -56,15 +58,9 @@ def tile_of(pair_rates: PairRates, plan: TilePlan, tile: Array) -> PairRates:
     )
 
 
-def widening_alone(pair_rates: PairRates, met: Array, plan: TilePlan) -> Array:
-    """For each norm by itself. `met` says whether its runs have met enough mistakes."""
-    runs = jax.tree.map(lambda x: x[None], alone(pair_rates, plan))
-    return jnp.where(met, runs.widening, jnp.inf)
-
-
-def deviations_alone(pair_rates: PairRates, met: Array, plan: TilePlan) -> Array:
+def deviations_alone(pair_rates: PairRates, least_widening: Array, plan: TilePlan) -> Array:
     """`[role, block, norm]`, widened like those of a pair."""
-    factor = finite_part(widening_alone(pair_rates, met, plan))
+    factor = finite_part(jnp.diag(least_widening))
     return alone(pair_rates, plan).blocks.deviations * jnp.hypot(1, factor)
 
 
@@ -75,16 +71,15 @@ def pair_numbers(norms: int, i: Array, j: Array) -> tuple[Array, Array]:
 
 
 def fixation_probabilities(
-    pair_rates: PairRates, met: Array, plan: TilePlan, game: DonationGame, draws: int
+    pair_rates: PairRates, least_widening: Array, plan: TilePlan, game: DonationGame, draws: int
 ) -> FixationProbabilities:
     signs = random_signs(draws, plan.n - 1).reshape(draws, -1)
     shared_signs = random_signs(draws, 1, "shared")[:, 0]
     number, side = pair_numbers(plan.norms, *jnp.indices((plan.norms, plan.norms)))
     same = jnp.eye(plan.norms, dtype=bool)
-    # Next to a norm that is slow alone, the gap between two sides can look steady and not be.
-    by_itself = widening_alone(pair_rates, met, plan)
+    by_itself = jnp.diag(least_widening)
     by_either = jnp.zeros(plan.mixed_tiles * plan.width)
-    by_either = by_either.at[number].max(jnp.where(same, 0, by_itself)).reshape(-1, plan.width)
+    by_either = by_either.at[number].max(jnp.where(same, 0, least_widening)).reshape(-1, plan.width)
 
     def earned(roles: Array) -> Array:
         return payoff(jnp.unstack(roles, axis=1), game.benefit, game.cost)
@@ -161,6 +156,15 @@ MATRICES = 3 * _FEWER_DRAWS + 20
 _MOST_SLOW_PAIRS = 0.01
 
 
+class Origin(eqx.Module):
+    """What `refine` needs in order to play more runs like those of a result."""
+
+    # From `TilePlan.model`, and the digests that its hooks had.
+    model: Model
+    hooks: tuple[Code, ...] = eqx.field(static=True)
+    burn_in_share: Float[Array, "*batch"]
+
+
 class Fixation(Printable):
     """The result of `fixation`. Standard errors come from the spread between ten blocks of time.
 
@@ -180,6 +184,7 @@ class Fixation(Printable):
         abundance: The share of time that the population spends on each norm, if mutation is rare.
         abundance_stderr: Its standard error.
         norms: The norms, stacked.
+        time: The length of each pair's runs, burn-in included. It differs after `refine`.
     """
 
     probability: Float[Array, "*batch norms norms"]
@@ -190,9 +195,12 @@ class Fixation(Printable):
     abundance: Float[Array, "*batch norms"]
     abundance_stderr: Float[Array, "*batch norms"]
     norms: Norm
+    time: Int32[Array, "*batch norms norms"]
     _game: DonationGame
     _pair_rates: PairRates
-    _have_met_mistakes: Bool[Array, "*batch norms"]
+    # From `widening_from_norms`, for the length that each pair has.
+    _least_widening: Float[Array, "*batch norms norms"]
+    _origin: Origin
     _plan: TilePlan = eqx.field(static=True)
 
     @property
@@ -214,7 +222,7 @@ class Fixation(Printable):
     @standard_promotion
     def cooperation_stderr(self) -> Float[Array, "*batch norms"]:
         """Its standard error."""
-        runs = self._pair_rates, self._have_met_mistakes
+        runs = self._pair_rates, self._least_widening
         stderr = self._for_each(partial(_cooperation_stderr, plan=self._plan), *runs)
         return nan_unless(jnp.isfinite(self.cooperation), stderr)
 
@@ -266,9 +274,9 @@ class Fixation(Printable):
     ) -> "Fixation":
         """The result for other payoffs or selection, from the same simulations. Differentiable."""
         game = as_game(benefit, cost, selection)
-        runs = self._pair_rates, self._have_met_mistakes
+        runs = self._pair_rates, self._least_widening
         fields = self._for_each(partial(result_fields, plan=self._plan, game=game), *runs)
-        return Fixation(**fields, norms=self.norms, _pair_rates=self._pair_rates, _plan=self._plan)
+        return dataclasses.replace(self, **fields)
 
     @standard_promotion
     def in_groups(
@@ -300,7 +308,7 @@ class Fixation(Printable):
         request = TimesRequest.of(times, max_steps)
 
         def follow(
-            estimates: WithinGroup, pair_rates: PairRates, met: Array, game: DonationGame
+            estimates: WithinGroup, pair_rates: PairRates, least_widening: Array, game: DonationGame
         ) -> Trajectory:
             if self._plan.roles > 2:
                 paid, received = alone(pair_rates, self._plan).rates[0, 2:]
@@ -308,7 +316,7 @@ class Fixation(Printable):
             between = BetweenGroups.of(mutation, selection, game.benefit - game.cost)
             if not stderr:
                 return follow_groups(estimates, None, between, request)
-            errors, unknown = _errors(pair_rates, met, self._plan, game)
+            errors, unknown = _errors(pair_rates, least_widening, self._plan, game)
             found = follow_groups(estimates, errors, between, request)
             names = ("shares_stderr", "cooperation_stderr")
             widened = {name: infinite_where(unknown, getattr(found, name)) for name in names}
@@ -316,7 +324,7 @@ class Fixation(Printable):
 
         estimates = WithinGroup(self.log_probability, self.cooperation)
         game = jax.tree.map(lambda x: jnp.broadcast_to(x, self.abundance.shape[:-1]), self._game)
-        result = self._for_each(follow, estimates, self._pair_rates, self._have_met_mistakes, game)
+        result = self._for_each(follow, estimates, self._pair_rates, self._least_widening, game)
         report_inaccuracy(result)
         return dataclasses.replace(result, _norms=self.norms)
 
@@ -335,30 +343,30 @@ def _has_too_many_slow_pairs(widening: Array) -> Array:
 
 
 @portable_jit
-def _cooperation_stderr(pair_rates: PairRates, met: Array, plan: TilePlan) -> Array:
-    stderr = root(variance_of(deviations_alone(pair_rates, met, plan)[0]))
-    return infinite_where(jnp.isinf(widening_alone(pair_rates, met, plan)), stderr)
+def _cooperation_stderr(pair_rates: PairRates, least_widening: Array, plan: TilePlan) -> Array:
+    stderr = root(variance_of(deviations_alone(pair_rates, least_widening, plan)[0]))
+    return infinite_where(jnp.isinf(jnp.diag(least_widening)), stderr)
 
 
 @portable_jit
 def _errors(
-    pair_rates: PairRates, met: Array, plan: TilePlan, game: DonationGame
+    pair_rates: PairRates, least_widening: Array, plan: TilePlan, game: DonationGame
 ) -> tuple[WithinGroup, Array]:
     """Draws of the errors, and whether what rests on them has an infinite error."""
     # The runs of each norm alone share no noise with those of the pairs.
     signs = random_signs(_draws(plan), 1, "alone")[:, 0]
-    by_role = product(signs, deviations_alone(pair_rates, met, plan))
+    by_role = product(signs, deviations_alone(pair_rates, least_widening, plan))
     transfers = by_role[3] - by_role[2] if plan.roles > 2 else None
-    found = fixation_probabilities(pair_rates, met, plan, game, _draws(plan))
+    found = fixation_probabilities(pair_rates, least_widening, plan, game, _draws(plan))
     errors = WithinGroup(found.log_errors, by_role[0], transfers)
     return errors, _has_too_many_slow_pairs(found.widening)
 
 
 @portable_jit
 def result_fields(
-    pair_rates: PairRates, met: Array, plan: TilePlan, game: DonationGame
+    pair_rates: PairRates, least_widening: Array, plan: TilePlan, game: DonationGame
 ) -> dict[str, PyTree]:
-    found = fixation_probabilities(pair_rates, met, plan, game, _draws(plan))
+    found = fixation_probabilities(pair_rates, least_widening, plan, game, _draws(plan))
     shares = abundance(found.log_probability)
 
     @jax.checkpoint
@@ -374,7 +382,7 @@ def result_fields(
         "log_probability": found.log_probability,
         "log_probability_stderr": infinite_where(is_slow, found.log_stderr),
         "settled": found.widening == 0,
-        "_have_met_mistakes": met,
+        "_least_widening": least_widening,
         "abundance": shares,
         "abundance_stderr": infinite_where(_has_too_many_slow_pairs(found.widening), of_shares),
         "_game": game,

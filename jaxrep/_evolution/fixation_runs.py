@@ -62,6 +62,8 @@ class TilePlan:
     keeps_first: bool
     # 2, or 4 if there are transfers.
     roles: int
+    # For a plan of some pairs alone, their rising numbers among all.
+    chosen: np.ndarray | None = dataclasses.field(default=None, compare=False)
 
     @staticmethod
     def of(model: Model, stack: Norm) -> "TilePlan":
@@ -77,27 +79,31 @@ class TilePlan:
         width = tile_width(n, math.comb(norms, 2), stack.stochastic, runs_on_cpu())
         return TilePlan(norms, n, width, all_groups, keeps_first, 4 if transfers_of(model) else 2)
 
-    @functools.cached_property
-    def pairs(self) -> np.ndarray:
-        """`[tile, run, side]`. The last tile is filled up with copies of the last pair."""
-        return self._tiled(np.stack(np.triu_indices(self.norms, 1), axis=1))
+    @property
+    def pair_count(self) -> int:
+        return math.comb(self.norms, 2) if self.chosen is None else len(self.chosen)
 
     @functools.cached_property
-    def singles(self) -> np.ndarray:
-        return self._tiled(np.arange(self.norms).repeat(2).reshape(-1, 2))
+    def numbers(self) -> np.ndarray:
+        """`[tile, run]`: those of the pairs, and then those of the norms that are played alone.
 
-    def _tiled(self, rows: np.ndarray) -> np.ndarray:
-        padded = np.pad(rows, ((0, -len(rows) % self.width), (0, 0)), mode="edge")
-        return padded.reshape(-1, self.width, 2).astype(np.int32)
+        The last tile of each kind is filled up with copies of its last run.
+        """
+        pairs = np.arange(self.pair_count) if self.chosen is None else self.chosen
+        padded = (np.pad(x, (0, -len(x) % self.width), "edge") for x in (pairs, range(self.norms)))
+        return np.concatenate([*padded]).reshape(-1, self.width)
 
     @functools.cached_property
     def tiles(self) -> np.ndarray:
-        return np.concatenate([self.pairs, self.singles])
+        """`[tile, run, side]`: the norms of each run."""
+        pairs, singles = np.split(self.numbers, [self.mixed_tiles])
+        sides = [np.concatenate([x[pairs], singles]) for x in np.triu_indices(self.norms, 1)]
+        return np.stack(sides, axis=-1).astype(np.int32)
 
     # These three are counted without listing the pairs, so that a size can be refused at once.
     @property
     def mixed_tiles(self) -> int:
-        return -(-math.comb(self.norms, 2) // self.width)
+        return -(-self.pair_count // self.width)
 
     @property
     def mixed_items(self) -> int:
@@ -111,6 +117,11 @@ class TilePlan:
         mixed, (tile, place) = items < self.mixed_items, np.divmod(items, self.n - 1)
         tile = np.where(mixed, tile, items - self.mixed_items + self.mixed_tiles)
         return tile.astype(np.int32), np.where(mixed, place + 1, self.n).astype(np.int32)
+
+    def items_of(self, tiles: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The inverse of `tiles_and_sizes`."""
+        mixed = tiles * (self.n - 1) + sizes - 1
+        return np.where(sizes == self.n, self.mixed_items + tiles - self.mixed_tiles, mixed)
 
     def item(self, numbers: np.ndarray) -> Item:
         tiles, sizes = self.tiles_and_sizes(numbers)
@@ -284,12 +295,16 @@ def _model_of_pair(
 
 
 @portable_jit
-def have_met_mistakes(
+def widening_from_norms(
     model: Model, norms: Norm, units: Array | np.int32, pair_rates: PairRates, plan: TilePlan
-) -> Array:
-    """For each norm, whether its runs are long enough to show how slowly they forget."""
+) -> Float[Array, "norms norms"]:
+    """The least `widening` of each pair, if its runs are as long as those of the norms alone.
+
+    Next to a norm that is slow alone, the gap between two sides can look steady and not be.
+    """
 
     def has_met(norm: Array, is_bursty: Array) -> Array:
+        """Whether its runs have met enough mistakes to show how slowly they forget."""
         own, _ = _model_of_pair(model, norms, jnp.stack([norm, norm]), plan.n, plan.all_groups)
         noise, length = Noise.of(own), jnp.asarray(units, float)
         # A few small bursts may be the sign of a large one that the run has not met.
@@ -298,7 +313,9 @@ def have_met_mistakes(
 
     singles = alone(pair_rates, plan)
     bursty = rests_on_few_bursts(jnp.asarray(singles.rates[0, 0]), singles.blocks.deviations[0])
-    return jax.vmap(has_met)(jnp.arange(plan.norms), bursty)
+    met = jax.vmap(has_met)(jnp.arange(plan.norms), bursty)
+    own = jnp.where(met, jax.tree.map(lambda x: x[None], singles).widening, jnp.inf)
+    return jnp.maximum(own, own[:, None])
 
 
 def _summarised(found: _PlayedPair, is_alone: Array) -> PairRates:
