@@ -21,6 +21,7 @@ import absent
 import estimate
 import jax
 import numpy as np
+from baselines import dense_loop
 from report import as_table, write_table
 
 import jaxrep
@@ -46,6 +47,10 @@ def paper(n=50, norm="SS", **changes):
 def averages(model, key):
     run = jaxrep.simulate(model, key, time=TIME, burn_in=100)
     return run.cooperation, run.histogram.mass
+
+
+def by_hand(model, key):
+    return dense_loop(model.n, TIME)(key)
 
 
 def over_keys(runs, model, events=0, play=averages):
@@ -86,7 +91,7 @@ def fixation(platform):
             jaxrep.fixation(model, norms, KEY, benefit=3, time=TIME, progress=False)
     except Caught as caught:
         jitted, arguments = caught.args
-    return Call(jitted, arguments, arguments[0], arguments[-2].size // 2)
+    return Call(jitted, arguments, arguments[0], arguments[-1][0].size // 2)
 
 
 def imitation():
@@ -130,6 +135,7 @@ CASES = {
     "one run, n = 500": lambda _: Call(jax.jit(averages), (paper(500), KEY), paper(500)),
     "4,096 keys, n = 50": lambda _: over_keys(4096, paper()),
     "65,536 keys, n = 50": lambda _: over_keys(65_536, paper()),
+    "the dense loop, 65,536 keys": lambda _: over_keys(65_536, paper(), play=by_hand),
     "256 keys, n = 500": lambda _: over_keys(256, paper(500)),
     "4,096 rates, n = 50": lambda _: over_rates(4096, paper()),
     "`fixation`, 256 norms, one batch": fixation,
@@ -191,7 +197,7 @@ def cells(call, program, platform, profile):
     kernels = estimate.kernels(program.as_text(), platform, TIME, call.events)
     launches, moved, seconds = (math.fsum(x) for x in [*zip(*kernels, strict=True)][1:])
     steps = call.model.n * TIME
-    for each in sorted(kernels, key=lambda x: -x.seconds)[: 16 * profile]:
+    for each in sorted(kernels, key=lambda x: -x.seconds)[: 24 * profile]:
         about = f"{each.operation.name} {each.operation.type[:70]} {each.operation.source[-70:]}"
         print(f"{each.seconds / seconds:6.1%} {each.launches / steps:7.3f} a step: {about}")
     opinions = call.runs * call.model.n * steps
@@ -199,7 +205,7 @@ def cells(call, program, platform, profile):
         *found,
         f"{launches / steps:.1f}",
         f"{moved / opinions:.2g}",
-        f"{opinions / seconds:.1e}",
+        f"{opinions / seconds:.2e}",
     ]
 
 

@@ -69,11 +69,6 @@ def refined(result, time, share, in_groups, **options):
     return jaxrep.refine(result, KEY, time=time, share=share, target=target, **options)
 
 
-def timed(work):
-    began = monotonic()
-    return jax.block_until_ready(work()), monotonic() - began
-
-
 def well_mixed_cooperation(result):
     """With a bound on its error that holds however the terms' errors are correlated."""
     mean = result.abundance @ result.cooperation
@@ -81,8 +76,15 @@ def well_mixed_cooperation(result):
     return mean, by_shares + result.abundance @ result.cooperation_stderr
 
 
+def lead_of_l1(result, course):
+    """The two shares are almost exactly opposed, so their errors add up. That is also a bound."""
+    first, second = (result.names.index(name) for name in RIVALS)
+    shares, errors = course.shares[-1], course.shares_stderr[-1]
+    return shares[first] - shares[second], errors[first] + errors[second]
+
+
 def against_published_length(result, chosen):
-    """Play the pairs of some norms again at that length, to show what shorter runs cost."""
+    """Play the pairs of some norms again at that length and with another key."""
     options = {"benefit": BENEFIT, "time": PUBLISHED_TIME, "burn_in": PUBLISHED_TIME // 2}
     names = [result.names[norm] for norm in chosen]
     long = jaxrep.fixation(MODEL, names, jax.random.key(1), **options)
@@ -102,7 +104,7 @@ def leading_rows(summary, column):
     ]
 
 
-def publish(result, course, time, burn_in, seconds):
+def publish(result, course):
     summary = pd.DataFrame(
         {
             "norm": result.names,
@@ -127,19 +129,9 @@ def publish(result, course, time, burn_in, seconds):
     facts = {
         "Cooperation in one well-mixed population": with_error(*well_mixed_cooperation(result)),
         f"Cooperation in groups, at time {GROUP_TIMES[-1]:,.0f}": in_groups,
-        "Length of each run": f"{time:,} units, of which {burn_in:,} are burn-in",
-        "Time taken by `fixation`": f"{seconds['fixation'] / 60:.0f} minutes",
-        "Of that, the abundances and their errors": f"{seconds['abundances']:.0f} s",
-        "Time taken by `in_groups`": f"{seconds['groups']:.0f} s",
-        "The same with its errors": f"{seconds['errors']:.0f} s",
+        "L1's share then, less its rival's": with_error(*lead_of_l1(result, course)),
         "Processor": f"{os.cpu_count()} cores of {processor()}",
-        f"The published length of {PUBLISHED_TIME:,}, in proportion": (
-            f"{seconds['fixation'] * PUBLISHED_TIME / time / 3600:.0f} hours"
-        ),
         "Pairs that are `settled`": f"{settled.mean():.1%}",
-        "Median error of a fixation probability's logarithm": (
-            f"{np.median(result.log_probability_stderr):.3f}"
-        ),
         "Leading pairs within two errors of the published length": f"{agreeing:.0%}",
         "Their median distance from it, in the logarithm": f"{gap:.3f}",
     }
@@ -153,23 +145,21 @@ def publish(result, course, time, burn_in, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("time", type=int, help="the units of time in each run")
-    parser.add_argument("--burn-in", type=int, help="by default a quarter of them")
     parser.add_argument("--out", type=Path, default="jaxrep-all-norms", help="where work is kept")
-    arguments = parser.parse_args()
-    time = arguments.time
-    burn_in = time // 4 if arguments.burn_in is None else arguments.burn_in
+    folder = parser.parse_args().out
 
     # Among two million pairs, some are always unsettled. The table says how many.
     warnings.simplefilter("ignore", jaxrep.UnsettledWarning)
-    folder = arguments.out / f"time-{time}-burn-in-{burn_in}"
-    seconds = {}
-    result, seconds["fixation"] = simulated(jaxrep.Norm.all(3), time, burn_in, folder)
-    in_groups = partial(result.in_groups, GROUP_TIMES, mutation=MUTATION)
-    seconds["abundances"] = timed(partial(result.with_game, benefit=BENEFIT))[1]
-    seconds["groups"] = timed(in_groups)[1]
-    course, seconds["errors"] = timed(partial(in_groups, stderr=True))
-    publish(result, course, time, burn_in, seconds)
+    screen = partial(jaxrep.fixation, MODEL, jaxrep.Norm.all(3), KEY, benefit=BENEFIT, **SCREEN)
+    result, seconds = stored(screen, folder / "screen")
+    stages = [["All", f"{SCREEN['time']:,}", "", f"{seconds / 60:.0f}"]]
+    for number, (time, share, in_groups) in enumerate(STAGES, 1):
+        work = partial(refined, result, time, share, in_groups)
+        result, seconds = stored(work, folder / f"stage-{number}")
+        aim = "The three leading shares in groups" if in_groups else "The abundances"
+        stages.append([f"{100 * share:g}%", f"{time:,}", aim, f"{seconds / 60:.0f}"])
+    write_table(PAGE, "stages", ["pairs", "length", "chosen for", "minutes"], stages)
+    publish(result, result.in_groups(GROUP_TIMES, mutation=MUTATION, stderr=True))
 
 
 if __name__ == "__main__":

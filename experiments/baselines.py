@@ -64,16 +64,20 @@ def numpy_rate(n, steps=20_000):
 def dense_loop(n, time):
     """What one would write in JAX by hand: a byte for each opinion, and a key for each step."""
 
-    def play(image, key):
-        for_pair, for_action, for_verdicts = jax.random.split(key, 3)
-        donor, recipient = jax.random.randint(for_pair, (2,), 0, n)
-        of_recipient = image[recipient]
-        helped = of_recipient[donor] ^ jax.random.bernoulli(for_action, 0.1)
-        verdicts = (helped | ~of_recipient) ^ jax.random.bernoulli(for_verdicts, 0.1, (n,))
-        return image.at[donor].set(verdicts), helped
+    def cooperation(key):
+        def play(carry, step):
+            image, gifts = carry
+            for_pair, for_action, for_verdicts = jax.random.split(jax.random.fold_in(key, step), 3)
+            donor, recipient = jax.random.randint(for_pair, (2,), 0, n)
+            of_recipient = image[recipient]
+            helped = of_recipient[donor] ^ jax.random.bernoulli(for_action, 0.1)
+            verdicts = (helped | ~of_recipient) ^ jax.random.bernoulli(for_verdicts, 0.1, (n,))
+            return (image.at[donor].set(verdicts), gifts + helped), None
 
-    start = np.ones((n, n), bool)
-    return lambda key: jax.lax.scan(play, start, jax.random.split(key, n * time))[1].mean()
+        start = np.ones((n, n), bool), 0
+        return jax.lax.scan(play, start, np.arange(n * time))[0][1] / (n * time)
+
+    return cooperation
 
 
 def scipy_replicator(model, end, benefit, cost):

@@ -15,6 +15,7 @@ import jaxrep
 from .. import Fixation, Norm, Trajectory
 from .._base.checks import as_size, check_range
 from .._evolution.integration import MAX_STEPS, TimesRequest
+from .._evolution.refine import as_share
 from .._model.description import Json, describe
 from . import flags, output
 
@@ -70,6 +71,7 @@ class GroupFlags(flags.FlagGroup):
 
 def fixation(
     *,
+    typed: frozenset[str],
     norm: flags.Norms = None,
     all_norms: Annotated[
         int | None, Option(help="In place of --norm, all 36 norms of order 2 or 2,080 of order 3.")
@@ -80,6 +82,11 @@ def fixation(
     selection: flags.Selection = 1.0,
     length: flags.LengthFlags,
     groups: GroupFlags,
+    refine: Annotated[
+        int | None,
+        Option(help="Play the pairs that matter most to the abundances again, for this long."),
+    ] = None,
+    refine_share: Annotated[float, Option(help="The share of the pairs to play again.")] = 0.03,
     full_tables: Annotated[
         bool, Option(help=f"Write every row, even for over {_MOST_WRITTEN_IN_FULL} norms.")
     ] = False,
@@ -91,6 +98,11 @@ def fixation(
     names = _names(norm, all_norms)
     model, key = rules.model(names[0], n=n), length.key
     groups.check()
+    if refine is not None:
+        as_size("--refine", refine, length.time + 1)
+        as_share("--refine-share", refine_share)
+    elif "refine_share" in typed:
+        raise ValueError("--refine-share needs --refine")
     # Each set of simulations has a store of its own, so other settings can use the same --out.
     identity = [describe(model), names, length.settings, str(jnp.result_type(float)), _FIRST_STREAM]
     store = out / f"fixation-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]}"
@@ -106,6 +118,9 @@ def fixation(
             progress=True,
             out=store,
         )
+        if refine is not None:
+            longer = {"time": refine, "share": refine_share, "progress": True}
+            result = jaxrep.refine(result, key, **longer, out=f"{store}-refined-{refine}")
     if jax.process_index() > 0:
         return None
 
@@ -124,7 +139,11 @@ def fixation(
 
     settings = output.settings_of(model) | vars(game) | {"selection": selection} | length.settings
     last = ("log_probability", "settled", *alone)
-    notes = [f"The simulations are kept in {store}, which can be deleted."]
+    if refine is not None:
+        settings |= {"refine": refine, "refine_share": refine_share}
+        last += ("pair time", "refine", "refine_share")
+    kept = f"{store}, which" if refine is None else f"{store} and {store}-refined-{refine}, which"
+    notes = [f"The simulations are kept in {kept} can be deleted."]
     if not in_full:
         notes.append(
             "The table of all pairs is left out; the same command with --full-tables writes it."
@@ -148,6 +167,8 @@ def _pairs(result: Fixation, names: list[str], among: np.ndarray) -> output.Data
         "log_probability": result.log_probability,
         "settled": result.settled,
     }
+    if np.ptp(result.time):
+        columns["pair time"] = result.time
     parties = {"resident": np.array(names)[resident], "mutant": np.array(names)[mutant]}
     numbers = {name: np.asarray(table)[resident, mutant] for name, table in columns.items()}
     return output.new_table(parties | numbers)

@@ -36,7 +36,10 @@ _ELEMENTWISE = frozenset(
     """.split()  # noqa: SIM905
 )
 _FOLDS = {"reduce_sum": jnp.add, "reduce_min": jnp.minimum, "reduce_max": jnp.maximum}
-_MOST_FOLDED, _MOST_MASKED = 8, 8192
+_MOST_FOLDED = 8
+# A TPU gathers lanes slowly, so it passes over a whole array with a mask. So does a GPU, if small.
+_MOST_MASKED, _MOST_MASKED_ON_GPU = 8192, 16
+_IN_BOUNDS = "promise_in_bounds"
 _TPU_ROWS, _TPU_LANES = 8, 128
 _OVER_BATCH = {"unvmap_max": jnp.max, "unvmap_any": jnp.any}
 
@@ -70,30 +73,32 @@ def decided_by(value: Array, *causes: Array | int) -> Array:
 
 
 def vmap_last_axis(
-    function: Callable[..., _Result], varying: PyTree, *arguments: PyTree, on_cpu: bool = True
+    function: Callable[..., _Result], varying: PyTree, *arguments: PyTree, platform: str = "cpu"
 ) -> _Result:
     """Map over the first axis of the leaves that `varying` marks. Every result gains that axis."""
     varying = jax.tree.broadcast(varying, arguments)
     width = len(next(compress(jax.tree.leaves(arguments), jax.tree.leaves(varying))))
-    if on_cpu or width < _TPU_ROWS * _TPU_LANES or width % _TPU_LANES:
-        return _widened(function, varying, width, on_cpu, *arguments)
+    if platform != "tpu" or width < _TPU_ROWS * _TPU_LANES or width % _TPU_LANES:
+        return _widened(function, varying, width, platform, *arguments)
 
     # A TPU's vectors span two axes. Members along both leave none of them empty.
     def folded(leaf: Array, varies: bool) -> Array:
         return leaf.reshape(-1, _TPU_LANES, *leaf.shape[1:]).swapaxes(0, 1) if varies else leaf
 
-    column = functools.partial(_widened, function, varying, width // _TPU_LANES, False)
-    found = _widened(column, varying, _TPU_LANES, False, *jax.tree.map(folded, arguments, varying))
+    column = functools.partial(_widened, function, varying, width // _TPU_LANES, platform)
+    found = _widened(
+        column, varying, _TPU_LANES, platform, *jax.tree.map(folded, arguments, varying)
+    )
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(width, *x.shape[2:]), found)
 
 
 def _widened(
-    function: Callable[..., _Result], varying: PyTree, width: int, on_cpu: bool, *arguments: PyTree
+    function: Callable[..., _Result], varying: PyTree, width: int, platform: str, *arguments: PyTree
 ) -> _Result:
     leaves, structure = jax.tree.flatten(arguments)
     flags = tuple(jax.tree.leaves(varying))
     values = [_Value(jnp.moveaxis(x, 0, -1) if f else x, f) for x, f in _zip(leaves, flags)]
-    lanes = _Widener(width, on_cpu)
+    lanes = _Widener(width, platform)
     one = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x.array)) for x in values]
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one))
     results = [jnp.moveaxis(lanes.wide(x), -1, 0) for x in lanes.run(program, values)]
@@ -122,8 +127,8 @@ def _flags(values: Sequence[_Value]) -> _Flags:
 
 
 class _Widener:
-    def __init__(self, width: int, on_cpu: bool) -> None:
-        self.width, self.on_cpu = width, on_cpu
+    def __init__(self, width: int, platform: str) -> None:
+        self.width, self.on_cpu, self.on_tpu = width, platform == "cpu", platform == "tpu"
         # Nested loops ask the same question many times.
         self.spread = functools.cache(self._spread)
 
@@ -244,7 +249,8 @@ class _Widener:
             return functools.reduce(
                 functools.partial(_folded, _FOLDS[name]), sorted(params["axes"])[::-1], first.array
             )
-        if name.startswith("dynamic_") and not self.on_cpu:
+        is_small = math.prod(first.shape) <= _MOST_MASKED_ON_GPU and not self.on_cpu
+        if name.startswith("dynamic_") and (self.on_tpu or is_small):
             return self._masked(equation, inputs, shape)
         if name == "dynamic_slice":
             return self._sliced(first, inputs[1:], shape)
@@ -255,7 +261,7 @@ class _Widener:
     def _masked(
         self, equation: JaxprEqn, inputs: list[_Value], shape: tuple[int, ...]
     ) -> Array | None:
-        """Read or write each member's own place by a mask. An accelerator gathers lanes slowly."""
+        """Read or write each member's own place by a mask."""
         is_update = equation.primitive.name == "dynamic_update_slice"
         source, corner = inputs[0], inputs[1 + is_update :]
         whole, part = source.shape, inputs[1].shape if is_update else shape
@@ -279,15 +285,37 @@ class _Widener:
         if not any(_flags(corner)):
             places = [x.array for x in corner]
             return _slice(source.array, places, 0, (*shape, self.width))
+        if not self.on_cpu:
+            return (
+                jnp.ravel(source.array)
+                .at[self._entries(source, corner, shape)]
+                .get(mode=_IN_BOUNDS)
+            )
         # The result's axes are the slice's, and then the members'.
         axes, own = tuple(range(len(shape))), (len(shape),) * source.varies
         numbers = lax.GatherDimensionNumbers(axes, (), axes, own, (0,) * source.varies)
         places = jnp.stack([self.wide(x) for x in corner], axis=1)
         return lax.gather(source.array, places, numbers, (*shape, *[1] * len(own)), mode="clip")
 
+    def _entries(self, source: _Value, corner: list[_Value], shape: tuple[int, ...]) -> Array:
+        """Where each entry of each member's slice lies in the flattened array.
+
+        A GPU needs further kernels to transpose whole slices, but none for single entries.
+        """
+        along = functools.partial(lax.broadcasted_iota, jnp.uint32, (*shape, self.width))
+        places = jnp.zeros((), jnp.uint32)
+        for axis, (size, first) in enumerate(_zip(source.shape, corner)):
+            first = jnp.clip(first.array, 0, size - shape[axis]).astype(jnp.uint32)
+            places = places * size + first + along(axis)
+        return places * self.width + along(len(shape)) if source.varies else places
+
     def _updated(self, array: Array, part: Array, corner: list[_Value]) -> Array:
         if not any(_flags(corner)):
             return _update(array, part, [x.array for x in corner], 0)
+        if not self.on_cpu:
+            places = self._entries(_Value(array, True), corner, part.shape[:-1]).ravel()
+            flat = array.ravel().at[places].set(part.ravel(), unique_indices=True, mode=_IN_BOUNDS)
+            return flat.reshape(array.shape)
 
         def update_lane(lane: Array, array: Array) -> Array:
             places = [_slice(x.array, [], lane, [1])[0] if x.varies else x.array for x in corner]

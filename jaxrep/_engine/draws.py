@@ -125,7 +125,7 @@ def coin_rows(
         lanes = how.lanes.width * how.lanes.own_coins
         if how.on_cpu and lanes and (lanes < _FEWEST_FOR_VECTORS or how.lanes.are_alike):
             return member_by_member(lambda: coin_words(stream, count, words, chance))
-        return coin_words(stream, count, words, chance, lanes, how.on_cpu)
+        return coin_words(stream, count, words, chance, lanes, how.platform)
 
     if masks is None:
         return rows(chance)

@@ -124,19 +124,30 @@ _FEWEST_RUNS, _LARGEST_N = 3, 2048
 # An accelerator pays some microseconds for each kernel, so a step must be long.
 _WIDE_TILE_WORDS, _MOST_WIDE_RUNS, _WIDE_LANES = 2**24, 2**15, 128
 _WIDE_CHUNK_WORDS = 2**23
-# Fewer runs go by levels. So do those with keys of their own, unless they are small and on a TPU,
-# since side by side each of their steps passes over the whole image.
-_FEWEST_WIDE_RUNS, _LARGEST_N_WITH_KEYS = {"tpu": 256, "gpu": 16_384}, 512
+# Fewer runs go by levels. On a TPU, so do large ones with keys of their own, since side by side
+# each of their steps passes over the whole image.
+_FEWEST_WIDE_RUNS, _LARGEST_N_ON_TPU = {"tpu": 256, "gpu": 16_384}, 512
+# On a CPU, runs with keys of their own must fill a vector. Large ones use all cores alone.
+_FEWEST_WITH_KEYS = 16
+# A GPU plays their steps in a few kernels, whose launches must be shared by very many.
+_MOST_WITH_KEYS = 2**16
 
 
 def takes_lanes(model: Model, runs: int, own_keys: bool, platform: str) -> bool:
     """Whether these runs should go side by side."""
     n = int(model.n)
+    if platform == "cpu" and own_keys:
+        return runs >= _FEWEST_WITH_KEYS and n < _FEWEST_FOR_THREADS
     if platform == "cpu":
-        return not own_keys and n <= _LARGEST_N and runs >= _FEWEST_RUNS
+        return n <= _LARGEST_N and runs >= _FEWEST_RUNS
     fewest = _FEWEST_WIDE_RUNS.get(platform, _FEWEST_WIDE_RUNS["gpu"])
     is_wide = runs >= fewest and tile_width(n, runs, False, on_cpu=False) > fewest // 2
-    return is_wide and (not own_keys or (platform == "tpu" and n <= _LARGEST_N_WITH_KEYS))
+    return is_wide and not (own_keys and platform == "tpu" and n > _LARGEST_N_ON_TPU)
+
+
+def width_with_keys(n: int, runs: int) -> int:
+    """`tile_width` on a GPU, for runs with keys of their own."""
+    return evenly(runs, min(_WIDE_TILE_WORDS // (n * words_for(n)), _MOST_WITH_KEYS))
 
 
 def tile_width(n: int, runs: int, own_coins: bool, on_cpu: bool = True) -> int:

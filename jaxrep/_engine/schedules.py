@@ -81,8 +81,12 @@ def in_turns(
     totals: _Totals,
     batch: Batch,
     first: Array | int = 0,
+    unroll: int = 1,
 ) -> tuple[Image, _Totals]:
-    """Call `play(index, image, totals)` for `count` indices from `first`, and apply its changes."""
+    """Call `play(index, image, totals)` for `count` indices from `first`, and apply its changes.
+
+    If the count is fixed, a turn of the loop takes `unroll` of them.
+    """
     # Traced once, for its shapes and for the loop.
     play = jax.jit(play, inline=True)
 
@@ -103,12 +107,31 @@ def in_turns(
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     start = _WriteLoop(image, tuple(_undone(image, change) for change in blank), totals)
     if isinstance(count, int):
-        end = repeat(count, lambda place, loop: iterate(first + place, loop), start)
+        end = _unrolled(count, unroll, lambda place, x: iterate(first + place, x), start)
     else:
         fills_a_vector = batch == "none" and image[0].shape[-1] >= _WORDS_OF_A_VECTOR
         loop = _in_columns if fills_a_vector else lax.fori_loop
         end = loop(zero + first, first + longest(count), iterate, start)
     return applied(end.image, end.held), end.totals
+
+
+def _unrolled(
+    count: Array | int,
+    unroll: int,
+    iterate: Callable[[Array, _WriteLoop], _WriteLoop],
+    start: _WriteLoop,
+) -> _WriteLoop:
+    """`repeat`, with so many iterations in each turn, and then one in each for the rest."""
+
+    def several(group: Array, loop: _WriteLoop) -> _WriteLoop:
+        for place in range(unroll):
+            loop = iterate(group * unroll + place, loop)
+        return loop
+
+    loop, done = repeat(count // unroll, several, start), count // unroll * unroll
+    if unroll == 1:
+        return loop
+    return repeat(count - done, lambda place, loop: iterate(done + place, loop), loop)
 
 
 def _in_columns(
@@ -149,18 +172,11 @@ def _word_by_word(
 ) -> tuple[Image, _Totals]:
     """XLA can tell that a single word is written after all reads, so nothing need be held."""
 
-    def iterate(index: Array, loop: _WriteLoop) -> _WriteLoop:
-        changes, totals = play(index, loop.image, loop.totals)
+    def iterate(place: Array, loop: _WriteLoop) -> _WriteLoop:
+        changes, totals = play(first + place, loop.image, loop.totals)
         return _WriteLoop(applied(loop.image, changes), (), totals)
 
-    def several(group: Array, loop: _WriteLoop) -> _WriteLoop:
-        for place in range(_UNROLLED):
-            loop = iterate(first + group * _UNROLLED + place, loop)
-        return loop
-
-    groups = count // _UNROLLED
-    loop = lax.fori_loop(jnp.int32(0), groups, several, _WriteLoop(image, (), totals))
-    end = lax.fori_loop(first + groups * _UNROLLED, first + count, iterate, loop)
+    end = _unrolled(count, _UNROLLED, iterate, _WriteLoop(image, (), totals))
     return end.image, end.totals
 
 
@@ -265,7 +281,7 @@ def _by_steps(
         index: Array, image: Image, totals: _CarriedCounts
     ) -> tuple[tuple[Change, ...], _CarriedCounts]:
         outcome = play_at(setting, draws, image, index)
-        pairing = _step_at(draws, index).meeting.pairing
+        pairing = _step_at(draws, index).meeting.pairing if len(setting.members) > 1 else 0
         games, counted = jax.tree.map(
             lambda total, amount: put(total, pairing, take(total, pairing) + amount),
             totals[:2],
@@ -278,8 +294,10 @@ def _by_steps(
     assert setting.layout.steps < _GAME
     none, (image, watcher) = GameCounts.none(setting), start
     totals = _CarriedCounts(none.helped, none.counted, jnp.asarray(True), watcher)
-    with named("steps", setting.layout.steps):
-        image, totals = in_turns(length, play, image, totals, batch_of(setting), first)
+    # A GPU launches a kernel just to count a loop's turns.
+    unroll = _UNROLLED if setting.how.platform == "gpu" and isinstance(length, int) else 1
+    with named("steps", setting.layout.steps if unroll == 1 else None):
+        image, totals = in_turns(length, play, image, totals, batch_of(setting), first, unroll)
     games, counted, valid, watcher = totals
     # Runs in lockstep then keep one count of their games, and not one each.
     played = decided_by(games // _GAME, draws.meeting.pairing, first, length)

@@ -234,7 +234,8 @@ class Setting(eqx.Module):
         )
 
     def as_one_function(self, run: Callable[..., _Result]) -> Callable[..., _Result]:
-        return self.natively(run) if self.is_one_function else run
+        """Runs with keys of their own draw so much noise that the threads should share it."""
+        return self.natively(run) if self.is_one_function and self.how.lanes.keys == 1 else run
 
     @property
     def add_at(self) -> AddAt:

@@ -266,7 +266,7 @@ def play_tile(
         has_games = (found.turns[..., 0].sum(axis=1) > 0).all()
         return _PlayedPair(played, helped, found.valid & model_is_valid(own) & has_time, has_games)
 
-    played = vmap_last_axis(play, True, pairs, on_cpu=how.on_cpu)
+    played = vmap_last_axis(play, True, pairs, platform=how.platform)
     played = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), played)
     return _summarised(played, is_alone=size == model.n)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.checks import as_size, check_range
+from .._base.checks import as_size
 from .._base.types import IntLike, KeyLike, PathLike, RealLike
 from .._device.backend import runs_on_cpu
 from .._device.processes import failing_together, shared_from
@@ -93,12 +93,15 @@ def refine(
                 "a mechanism of yours has changed since result was made, so new runs would not "
                 "match the old; call fixation again"
             )
-        count = _pairs_in(share, result._plan)
+        # Rounded up, but a share such as 0.1 may lie just over a whole number of pairs.
+        count = math.ceil(as_share("share", share) * result._plan.pair_count * (1 - 1e-6))
         check_size(result._plan, model, copies=2)
 
     # Hosts may round the weights differently, and must play the same pairs.
     chosen = shared_from(0, lambda: {"pairs": _choose(result, target, time, count)})["pairs"]
-    width = tile_width(result._plan.n, max(len(chosen), 1), norms.stochastic, runs_on_cpu())
+    width = tile_width(
+        result._plan.n, max(len(chosen), len(norms)), norms.stochastic, runs_on_cpu()
+    )
     plan = dataclasses.replace(result._plan, width=width, chosen=chosen)
     # With the length in the key, no run repeats the beginning of a shorter one.
     own_words = np.append(np.asarray(words), np.uint32(time))
@@ -111,7 +114,7 @@ def refine(
     is_new = np.diag(lengths.diagonal() < time)
     is_new[tuple(side[chosen] for side in np.triu_indices(plan.norms, 1))] = True
     is_new |= is_new.T
-    pair_rates = _merged(result._pair_rates, result._plan, fresh, plan, is_new[0, 0])
+    pair_rates = _merged(result._pair_rates, result._plan, fresh, plan, bool(is_new[0, 0]))
     least_widening = np.asarray(widening_from_norms(model, norms, time - burn_in, fresh, plan))
     least_widening = jax.device_put(np.where(is_new, least_widening, result._least_widening))
     refined = dataclasses.replace(
@@ -125,14 +128,11 @@ def refine(
     return refined
 
 
-def _pairs_in(share: RealLike, plan: TilePlan) -> int:
-    """Rounded up, so that there is always one."""
-    fraction = float(as_amount("share", share)[0])
-    check_range("share", fraction, 0, 1)
-    if fraction == 0:
-        raise ValueError("share must be above 0")
-    # A share such as 0.1 may have been rounded to just over a whole number of pairs.
-    return math.ceil(fraction * plan.pair_count * (1 - 1e-6))
+def as_share(name: str, share: RealLike) -> float:
+    fraction = float(as_amount(name, share)[0])
+    if not 0 < fraction <= 1:
+        raise ValueError(f"{name} must be in (0, 1], got {fraction:g}")
+    return fraction
 
 
 def _choose(result: Fixation, target: Target | None, time: np.int32, count: int) -> np.ndarray:

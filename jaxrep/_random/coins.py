@@ -109,12 +109,12 @@ def _quick_pass(random: _Random, chance: _Chance) -> tuple[Array, _Random]:
     return jnp.where(tied_again | (coins.tied != 0), _UNFINISHED, coins.true), coins.random
 
 
-def _generators(pairs: Stream, places: Array) -> JSF32:
+def _generators(pairs: Stream, places: Array, is_unrolled: bool = True) -> JSF32:
     """The one with which each word begins."""
     seeds = JSF32(*pairs.words_at(places >> 1))
     later, turns = seeds, _DIGITS + _QUICK_TIES
-    if places.ndim:
-        # A loop would keep the states of a whole chunk in memory.
+    if is_unrolled:
+        # A loop would keep the states of a whole chunk in memory, and a GPU pays for each turn.
         for _ in range(turns):
             later = later.next()
     else:
@@ -146,10 +146,10 @@ def _shared_words(pairs: Stream, count: int, chance: _Chance) -> Array:
     return _quick_pass(_Replayed(made.T), chance)[0]
 
 
-def _slow_pass(pairs: Stream, place: Array, chance: _Chance) -> UInt32[Array, ""]:
+def _slow_pass(pairs: Stream, place: Array, chance: _Chance, platform: str) -> UInt32[Array, ""]:
     """The word at a place in `pairs`, however many ties it has."""
     spare = JSF32(*pairs.spare(place & 1).words_at(place >> 1))
-    coins = _compare_digits(_generators(pairs, place), chance)
+    coins = _compare_digits(_generators(pairs, place, platform == "gpu"), chance)
     assert isinstance(coins.random, JSF32)
     coins = coins._replace(random=_Spliced(coins.random, jnp.int32(_QUICK_TIES), spare))
 
@@ -211,9 +211,9 @@ def _in_pairs(
 
 
 def _drawn(
-    stream: Stream, rows: int, width: int, chance: _Chance, lanes: int, on_cpu: bool
+    stream: Stream, rows: int, width: int, chance: _Chance, lanes: int, platform: str
 ) -> Array:
-    size, first = rows * width, stream.place.times(width)
+    size, first, on_cpu = rows * width, stream.place.times(width), platform == "cpu"
     # 1 if the first row begins with the second word of a pair.
     pairs, offset = stream.moved_to(first.halved()), (jnp.asarray(first.low) & 1).astype(jnp.int32)
     if on_cpu:
@@ -227,7 +227,7 @@ def _drawn(
         words = lax.optimization_barrier(words)
 
     def finish_next(loop: _Finishing) -> _Finishing:
-        word = _slow_pass(pairs, loop.place + offset, chance)
+        word = _slow_pass(pairs, loop.place + offset, chance, platform)
         if on_cpu:
             corner = jnp.divmod(unsigned(loop.place), 2)
             words = lax.dynamic_update_slice(loop.words, word[None, None], corner)
@@ -241,14 +241,14 @@ def _drawn(
     return words.ravel()[:size].reshape(rows, width) if on_cpu else words
 
 
-@partial(jax.jit, static_argnames=("rows", "words", "lanes", "on_cpu"))
+@partial(jax.jit, static_argnames=("rows", "words", "lanes", "platform"))
 def coin_words(
     stream: Stream,
     rows: int,
     words: int,
     chance: Float[Array, ""],
     lanes: int = 0,
-    on_cpu: bool = True,
+    platform: str = "cpu",
 ) -> UInt32[Array, "rows words"]:
     """Words whose bits are independent, each set with this chance.
 
@@ -258,6 +258,6 @@ def coin_words(
     digits = _Chance(*binary_digits(chance, (_DIGITS, 32, 32)))
     return lax.cond(
         any_in_batch((chance > 0) & (chance < 1)),
-        lambda: _drawn(stream, rows, words, digits, lanes, on_cpu),
+        lambda: _drawn(stream, rows, words, digits, lanes, platform),
         lambda: jnp.full((rows, words), spread(chance >= 1)),
     )

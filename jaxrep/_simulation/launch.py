@@ -20,33 +20,50 @@ from .._device.programs import is_under_transformation
 from .._device.resources import must_fit
 from .._device.sharding import shardable
 from .._engine.hooks import Kinds, with_digests
-from .._engine.layout import Execution, Lanes, Schedule, gains_from_threads, takes_lanes, tile_width
+from .._engine.layout import (
+    Execution,
+    Lanes,
+    Schedule,
+    gains_from_threads,
+    takes_lanes,
+    tile_width,
+    width_with_keys,
+)
 from .._model.description import is_built_in
 from .._model.graph import Graph
 from .._model.model import Model
 from .._norms import anonymous
-from .arguments import forbid_derivatives, runs_at_once
+from .arguments import RunSpec, forbid_derivatives, runs_at_once
 
 # What `vmap` does with a simulation: it gathers all the members, and plays them in tiles.
 
 _Result = TypeVar("_Result")
 #: For each leaf of `(model, *arguments)`, whether it has a first axis for the member.
 Varying: TypeAlias = tuple[PyTree, ...]
-# From the leaves that a further `vmap` maps, the model, and the sizes of all the maps, to whether
-# their members should make one stack.
-_Joins: TypeAlias = Callable[[Varying, Model, tuple[int, ...]], bool]
+# From the leaves that a further `vmap` maps, those that vary already, the model, and the sizes of
+# all the maps, to whether their members should make one stack.
+_Joins: TypeAlias = Callable[[Varying, Varying | None, Model, tuple[int, ...]], bool]
 _PLATFORMS = ("cpu", "tpu", "gpu")
 _KEEP_LESS = "take fewer runs at a time, or put jit around the vmap and return only what you need"
+
+
+def _differ_in_more_than_key(varying: Varying) -> bool:
+    """Beside the model's numbers. Such runs cannot go side by side."""
+    return any(jax.tree.leaves((varying[0].graph, varying[1][1:], varying[2:])))
 
 
 def _for_cpu(
     play: Callable[..., _Result], how: Execution, has_lanes: bool
 ) -> Callable[..., _Result]:
-    """Lockstep under each `vmap` over the model alone, and turns under any other."""
+    """Side by side under each `vmap` over the model or the key, and in turns under any other."""
 
-    def joins(mapped: Varying, model: Model, members: tuple[int, ...]) -> bool:
-        differ = any(jax.tree.leaves((mapped[1:], mapped[0].graph)))
-        return has_lanes and takes_lanes(model, math.prod(members), differ, "cpu")
+    def joins(outer: Varying, inner: Varying | None, model: Model, sizes: tuple[int, ...]) -> bool:
+        if not has_lanes or _differ_in_more_than_key(outer):
+            return False
+        # Runs at one key are so much faster that they are never joined with those at others.
+        if inner is not None and _has_keys(inner) != _has_keys(outer):
+            return False
+        return takes_lanes(model, math.prod(sizes), _has_keys(outer), "cpu")
 
     return _batched(partial(play, how=how), partial(in_tiles, play, how=how), joins, None)
 
@@ -63,7 +80,7 @@ def _for_accelerator(
         return backend.deferred(tiles, stacked, *arguments)
 
     one = partial(backend.deferred, partial(play, how=how), shapes)
-    return _batched(one, stack, lambda _, model, members: 0 not in members, None)
+    return _batched(one, stack, lambda *given: 0 not in given[-1], None)
 
 
 def _batched(
@@ -96,18 +113,34 @@ def _batched(
             own = leaf.shape[len(members) :]
             return jnp.broadcast_to(leaf, (*members, *own)).reshape(-1, *own)
 
-        if joins(outer, given[0], members):
+        if joins(outer, varying, given[0], members):
             both = _batched(one, stack, joins, jax.tree.map(lambda a, b: a or b, outer, inner))
             found = both(*jax.tree.map(joined, given, outer, inner))
             found = jax.tree.map(lambda x: x.reshape(*members, *x.shape[1:]), found)
+        elif varying is not None and _has_keys(varying) and not _has_keys(outer):
+            # The keys take turns, so that the outer members can go in lockstep at each.
+            each_key = partial(_in_turns, _batched(one, stack, joins, None), varying)
+            found = jax.vmap(each_key, _axes(outer))(*given)
         else:
-            own, shared = eqx.partition(given, outer)
-            found = lax.map(lambda each: batched(*eqx.combine(each, shared)), own)
+            found = _in_turns(batched, outer, *given)
         what = f"the results of a vmap over simulations at n = {given[0].n:,}"
         found = jax.tree.map(lambda x: must_fit(x, what, _KEEP_LESS), found)
         return found, jax.tree.map(lambda _: True, found)
 
     return batched
+
+
+def _in_turns(play: Callable[..., _Result], varying: Varying, *arguments: PyTree) -> _Result:
+    own, shared = eqx.partition(arguments, varying)
+    return lax.map(lambda each: play(*eqx.combine(each, shared)), own)
+
+
+def _has_keys(varying: Varying) -> bool:
+    return isinstance(varying[1], RunSpec) and bool(varying[1].words)
+
+
+def _axes(varying: Varying) -> PyTree:
+    return jax.tree.map(lambda flag: 0 if flag else None, varying)
 
 
 def _length(varying: Varying, arguments: PyTree, outer: Varying | None = None) -> int:
@@ -132,25 +165,24 @@ def in_tiles(
     """Play a stack of runs, as many at a time as suit the device.
 
     With `has_lanes`, the arguments begin with a model and a `RunSpec`. On a CPU, only the model
-    may vary.
+    and the key may vary.
     """
     varying, on_cpu = jax.tree.broadcast(varying, arguments), how.on_cpu
     runs, model = _length(varying, arguments), _taken(varying[0], arguments[0], 0)
     leaves = compress(jax.tree.leaves(arguments[0]), jax.tree.leaves(varying[0]))
-    own_coins, own_keys = any(map(eqx.is_inexact_array, leaves)), has_lanes and varying[1].words
-    is_alike = has_lanes and not any(
-        jax.tree.leaves((varying[0].graph, varying[1][1:], varying[2:]))
-    )
+    own_coins, own_keys = any(map(eqx.is_inexact_array, leaves)), has_lanes and _has_keys(varying)
+    is_alike = has_lanes and not _differ_in_more_than_key(varying)
     if on_cpu or (is_alike and takes_lanes(model, runs, own_keys, how.platform)):
         width = tile_width(int(model.n), runs, own_coins, on_cpu)
+        if own_keys and how.platform == "gpu":
+            width = width_with_keys(int(model.n), runs)
         lanes = Lanes(width, own_coins and not own_keys, width if own_keys else 1)
         one = partial(play, how=how._replace(lanes=lanes))
-        tile = partial(vmap_last_axis, one, varying, on_cpu=on_cpu)
+        tile = partial(vmap_last_axis, one, varying, platform=how.platform)
     else:
         width = runs_at_once(model, runs, has_lanes)
-        axes = jax.tree.map(lambda flag: 0 if flag else None, varying)
         lanes = Lanes(keys=width if has_lanes else 1)
-        tile = jax.vmap(partial(play, how=how._replace(lanes=lanes)), axes)
+        tile = jax.vmap(partial(play, how=how._replace(lanes=lanes)), _axes(varying))
 
     def play_tile(first: Array) -> _Result:
         return tile(*_taken(varying, arguments, jnp.minimum(first + jnp.arange(width), runs - 1)))

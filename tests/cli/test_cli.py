@@ -167,6 +167,23 @@ def test_fixation_shows_tiny_probabilities_and_resumes(command, monkeypatch):
     assert table("fixation").equals(first)
 
 
+@pytest.mark.slow
+def test_fixation_refines_some_pairs_and_resumes_that_too(command, monkeypatch):
+    line = "fixation --norm SS ALLC ALLD --n 6 --time 440"
+    command(line)
+    first = table("fixation")
+    assert "-refined-4400" in command(line, "--refine", 4400).out
+    second = table("fixation")
+    is_longer = second["pair time"] == 4400
+    assert is_longer.sum() == 2 and (second.refine == 4400).all() and "refine" not in first
+    assert ((first.log_probability != second.log_probability) == is_longer).all()
+    monkeypatch.setattr(FixationJob, "compute", None)
+    command(line, "--refine", 4400)
+    assert table("fixation").equals(second)
+    assert "--refine must be" in command(line, "--refine", 440, status=2).err
+    assert "needs --refine" in command(line, "--refine-share", 0.5, status=2).err
+
+
 def test_mechanisms_are_read_from_their_declarations():
     line = "run --with Rounds gossip=1.5 --with=scores=-5,3 empathy=0.1+0.9 institution.quorum=0.25"
     texts = [x.removeprefix("--with=") for x in flags.repeat_list_options(line.split())[1:]]
