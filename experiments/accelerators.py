@@ -138,6 +138,7 @@ CASES = {
     "the dense loop, 65,536 keys": lambda _: over_keys(65_536, paper(), play=by_hand),
     "256 keys, n = 500": lambda _: over_keys(256, paper(500)),
     "4,096 rates, n = 50": lambda _: over_rates(4096, paper()),
+    "16,384 rates, n = 50": lambda _: over_rates(16_384, paper()),
     "`fixation`, 256 norms, one batch": fixation,
     "`imitate`, 4,096 keys": lambda _: imitation(),
     "`expect` with 2 slopes, 1,024 replicates": lambda _: gradient(),

@@ -139,6 +139,21 @@ def many_norms(norms, time):
     return against_c(work, 50, pairs * 49 * 50**2 * time, ["sliced", "plain"])
 
 
+def refinement(screen=500, long=10_000):
+    """A screen and `refine`, against playing every pair for as long as `refine` plays a few."""
+    model, norms, key = STUDIED.replace(n=30), jaxrep.Norm.all(3)[::8], jax.random.key(0)
+    errors = {}
+
+    def play(time):
+        found = jaxrep.fixation(model, norms, key, benefit=3, time=time, burn_in=time // 4)
+        found = found if time == long else jaxrep.refine(found, key, time=long)
+        errors[time] = np.linalg.norm(found.abundance_stderr)
+
+    first, refined, whole = (seconds(partial(play, time)) for time in (screen, screen, long))
+    text = f"**{refined / whole:.2f} x the time** of runs {long // screen} times as long"
+    return first, f"{text}; **{errors[screen] / errors[long]:.2f} x their error**"
+
+
 def published_length():
     options = {"benefit": 3, "time": 20_000, "burn_in": 10_000}
     first = seconds(
@@ -214,6 +229,11 @@ def batch(name, values, time=2200):
 
     options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
     return partial(jax.jit(jax.vmap(play), compiler_options=options), values)
+
+
+def keys_against_c(count=128, time=11_000):
+    work = batch("key", jax.random.split(jax.random.key(0), count), time)
+    return against_c(work, 50, count * 50**2 * time, ["packed"])
 
 
 def third_order(count):
@@ -376,6 +396,7 @@ CASES = {
         for n in (50, 500)
     },
     "`vmap` of that scan, 64 keys, n = 50": steps_in_a_batch,
+    "`vmap`, 128 keys, n = 50": keys_against_c,
     "`vmap`, 256 norms at one key, n = 50": lambda: against_keys(
         "norm", jaxrep.Norm.all(3)[:2048:8]
     ),
@@ -395,6 +416,7 @@ CASES = {
     ),
     "`fixation`, L1, ALLC and ALLD, time 5,500": three_norms,
     "`fixation`, the 36 second-order norms, time 20,000": published_length,
+    "`refine` after a screen, 260 norms, n = 30": refinement,
     "all 2,080 norms, n = 6, with compiling": among_all_norms,
     "`imitate`, three norms, n = 50": imitation,
     **{f"`replicator`, several acts, {x} types": partial(several_acts, x) for x in (3, 6)},

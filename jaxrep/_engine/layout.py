@@ -127,8 +127,10 @@ _WIDE_CHUNK_WORDS = 2**23
 # Fewer runs go by levels. On a TPU, so do large ones with keys of their own, since side by side
 # each of their steps passes over the whole image.
 _FEWEST_WIDE_RUNS, _LARGEST_N_ON_TPU = {"tpu": 256, "gpu": 16_384}, 512
-# On a CPU, runs with keys of their own must fill a vector. Large ones use all cores alone.
-_FEWEST_WITH_KEYS = 16
+# On a CPU, runs with keys of their own gain by sharing the drawing of noise between threads. Fewer
+# do not repay the longer compiling, and under these hooks the other work takes longer side by side.
+_FEWEST_WITH_KEYS = 64
+_HOOKS_FOR_TURNS = ("meet", "own_recipients", "share", "store", "after_unit")
 # A GPU plays their steps in a few kernels, whose launches must be shared by very many.
 _MOST_WITH_KEYS = 2**16
 
@@ -137,7 +139,8 @@ def takes_lanes(model: Model, runs: int, own_keys: bool, platform: str) -> bool:
     """Whether these runs should go side by side."""
     n = int(model.n)
     if platform == "cpu" and own_keys:
-        return runs >= _FEWEST_WITH_KEYS and n < _FEWEST_FOR_THREADS
+        is_slower = any(overrides(x, hook) for x in model.mechanisms for hook in _HOOKS_FOR_TURNS)
+        return runs >= _FEWEST_WITH_KEYS and n < _FEWEST_FOR_THREADS and not is_slower
     if platform == "cpu":
         return n <= _LARGEST_N and runs >= _FEWEST_RUNS
     fewest = _FEWEST_WIDE_RUNS.get(platform, _FEWEST_WIDE_RUNS["gpu"])

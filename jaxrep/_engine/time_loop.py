@@ -132,7 +132,10 @@ def advance(
         carry, recorder, valid = loop
         carry, report = _play_chunk(setting, key, carry, cursor, end, admirers)
         valid &= setting.everyone_judges & ~report.faults.any()
-        return carry, recorder.plus(setting, report), valid
+        record = partial(type(recorder).plus, setting=setting, report=report)
+        # With many keys the loop is not one function, and the recorder's own loops would be slow.
+        record = setting.natively(record) if setting.how.lanes.keys > 1 else record
+        return carry, record(recorder), valid
 
     stops = is_done and (lambda loop: is_done(loop[1]) | ~loop[2])
     # The loop updates its clock, so a native function must get `begin` as an argument.

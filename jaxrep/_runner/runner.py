@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._device.backend import runs_on_cpu
+from .._device.backend import default_platform, runs_on_cpu
 from .._device.processes import from_each, shared_from
 from .._storage.store import Arrays, Store
 from .validate_store import StoreValidation
@@ -58,8 +58,8 @@ def _in_words(seconds: float) -> str:
 
 
 # The most items and opinion updates in one batch. A few batches are what a kill can lose.
-_CPU_BATCH = (256, 2e10)
-_ACCELERATOR_BATCH = (4096, 2e12)
+# A GPU needs so many runs to play them step by step.
+_BATCHES = {"cpu": (256, 2e10), "tpu": (4096, 2e12), "gpu": (2**16, 2e12)}
 # On a CPU, each worker gets at least this many batches, so that all finish at about the same time.
 _BATCHES_EACH = 4
 # More programs than this would hold back the first results for minutes.
@@ -80,7 +80,7 @@ class _Share(NamedTuple):
 
     @staticmethod
     def of(group: ItemGroup, memory: float) -> "_Share":
-        most, updates = _CPU_BATCH if runs_on_cpu() else _ACCELERATOR_BATCH
+        most, updates = _BATCHES.get(default_platform(), _BATCHES["gpu"])
         limit = max(1, int(min(most, memory / group.bytes, updates / group.updates)))
         own = np.array([worker_count(group.bytes, memory), limit], np.int64)
         workers, limits = from_each(own).T

@@ -28,7 +28,7 @@ from .._simulation.arguments import StartLike, forbid_derivatives
 from .._simulation.launch import compilable
 from .._simulation.run import Averages
 from .sample import Sample, SampleSpec, StepLike, allowing_for_start, errors_of, sample
-from .stencil import play_stencil
+from .stencil import Stencil, play_stencil
 
 # For each parameter by name, which of its rows need no slope.
 _ConstantRows: TypeAlias = tuple[tuple[str, tuple[bool, ...]], ...]
@@ -166,16 +166,19 @@ def _with_slopes(
     for name, tangent in moving.items():
         rows = dict(constants)[name] or (False,)
         are_constant.extend(np.repeat(rows, tangent.size // len(rows)))
-    entries = np.flatnonzero(np.logical_not(are_constant))
-    around = play_stencil(model, tuple(moving), spec, entries=tuple(entries.tolist()))
-    direction = jnp.concatenate([tangent.ravel() for tangent in moving.values()])[entries]
+    entries = tuple(np.flatnonzero(np.logical_not(are_constant)).tolist())
+    around = play_stencil(model, tuple(moving), spec, entries=entries)
+    constant = jax.tree.map(lambda x: np.zeros(x.shape, jax.dtypes.float0), around.centre)
+    return around.centre, eqx.combine(_changes(around, [*moving.values()], entries), constant)
 
-    def change(centre: Array, moved: Array) -> Array | np.ndarray:
-        if not eqx.is_inexact_array(centre):
-            return np.zeros(centre.shape, jax.dtypes.float0)
-        return (around.combined(around.weights, centre, moved) * direction).sum(axis=-1)
 
-    return around.centre, jax.tree.map(change, around.centre, around.moved)
+@portable_jit
+def _changes(around: Stencil, tangents: list[Array], entries: tuple[int, ...]) -> PyTree:
+    """One program, where a direct call would otherwise compile dozens."""
+    direction = jnp.concatenate([tangent.ravel() for tangent in tangents])[np.array(entries)]
+    centre, moved = eqx.filter((around.centre, around.moved), eqx.is_inexact_array)
+    slopes = around.combined(around.weights, centre, moved)
+    return jax.tree.map(lambda slope: (slope * direction).sum(axis=-1), slopes)
 
 
 # Slopes of a simulation's averages, with their errors.

@@ -3,11 +3,12 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from jaxrep._cli import main
-from jaxrep._cli.check import RUNS, Known
+from jaxrep._cli.check import BATCHES, RUNS, Known, _dense_loop
 
 # Those of jaxrep 0.2.0. They stand here too, so that a change to the package's is noticed.
 ANSWERS = {
@@ -47,7 +48,16 @@ def test_whole_runs_without_the_hints_to_xla():
 @pytest.mark.slow
 def test_the_check_passes(capsys):
     assert main(["check"]) == 0, capsys.readouterr().out
-    assert "All 12 checks passed on the CPU" in capsys.readouterr().out
+    assert "All 22 checks passed on the CPU" in capsys.readouterr().out
+
+
+def test_the_checks_estimates_are_those_of_the_manual(monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text(encoding="utf-8")
+    rows = page.partition("<!-- table: gpu -->")[2].splitlines()
+    monkeypatch.setattr(sys.modules["jaxrep._cli.check"], "runs_on_cpu", lambda: False)
+    for name, known in (BATCHES | _dense_loop()).items():
+        (row,) = (row for row in rows if row.startswith(f"| {name}"))
+        assert known.estimate == pytest.approx(float(row.split("|")[-2]), rel=0.05)
 
 
 def test_the_check_fails_on_any_mismatch_and_goes_on(monkeypatch, capsys):
@@ -58,7 +68,8 @@ def test_the_check_fails_on_any_mismatch_and_goes_on(monkeypatch, capsys):
         "crash": Known(lambda: 1 / 0, 0.4),
         "right": Known(lambda: 0.405, 0.4, 0.01, updates=10),
     }
-    for name, value in {"RUNS": checks, "BATCHES": {}, "SOLVES": {}}.items():
+    others = {"RUNS": checks, "OTHER_LOOPS": {}, "BATCHES": {}, "SOLVES": {}, "_dense_loop": dict}
+    for name, value in others.items():
         monkeypatch.setattr(sys.modules["jaxrep._cli.check"], name, value)
     assert main(["check"]) == 1
     report = capsys.readouterr().out

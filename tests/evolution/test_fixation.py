@@ -257,6 +257,7 @@ def test_traced_equals_concrete_and_a_traced_bad_value_gives_nan(quick_compile):
 def test_the_accelerator_branch_gives_the_same(monkeypatch, quick_compile):
     expected = play()
     monkeypatch.setattr("jaxrep._evolution.fixation.default_platform", lambda: "gpu")
+    monkeypatch.setattr("jaxrep._runner.runner.default_platform", lambda: "gpu")
     monkeypatch.setattr("jaxrep._runner.runner.runs_on_cpu", lambda: False)
     assert_same(play(), expected)
 

@@ -1,6 +1,7 @@
 """However a batch is played, each member has the bits that it has alone."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ import pytest
 import jaxrep
 from jaxrep import Model, Norm, simulate
 from jaxrep import mechanisms as M
-from jaxrep._cli.check import BATCHES
+from jaxrep._cli.check import BATCHES, OTHER_LOOPS, RUNS
 from jaxrep._engine import layout
 from jaxrep._engine.layout import Execution
 from jaxrep._model.description import built_in_mechanisms
@@ -114,21 +115,58 @@ def test_an_accelerator_plays_fixations_of_unequal_length_as_a_cpu_does(monkeypa
     jax.clear_caches()
 
 
+@pytest.fixture(params=["tpu", "gpu"])
+def on_accelerator(request, monkeypatch):
+    """A function after which the CPU plays the programs that are meant for such a device."""
+
+    def chosen(*given, **ways):
+        return ways.get(request.param, ways["default"])(*given)
+
+    def begin():
+        jax.clear_caches()
+        monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
+        device = SimpleNamespace(platform=request.param)
+        monkeypatch.setattr("jaxrep._device.backend.default_device", lambda: device)
+
+    yield begin
+    jax.clear_caches()
+
+
 @pytest.mark.slow
 @pytest.mark.release
-def test_a_wide_batch_and_many_replicates_on_a_tpu_give_the_known_answers(monkeypatch):
+def test_the_programs_of_an_accelerator_give_the_known_answers(on_accelerator):
     def replicated():
         return jaxrep.expect(plain(0.4), KEY, time=3, replicates=150).histogram.mass
 
     expected = replicated()
-    jax.clear_caches()
-    monkeypatch.setattr(
-        jax.lax, "platform_dependent", lambda *x, **ways: ways.get("tpu", ways["default"])(*x)
-    )
-    for known in list(BATCHES.values())[:2]:
-        assert known.compute() == known.answer
+    on_accelerator()
+    for name, known in (RUNS | OTHER_LOOPS | BATCHES).items():
+        assert known.compute() == pytest.approx(known.answer, abs=known.tolerance), name
     np.testing.assert_allclose(jax.jit(replicated)(), expected, 1e-6)
-    jax.clear_caches()
+
+
+@pytest.mark.parametrize("make", [plain, pytest.param(mixed, marks=pytest.mark.slow)])
+def test_members_with_keys_of_their_own_are_their_single_runs(make):
+    values, keys = jnp.arange(65) / 64, jax.random.split(KEY, 65)
+    assert layout.takes_lanes(make(0.5), len(keys), True, "cpu")
+    batch = jax.vmap(lambda x, key: simulate(make(x), key, **TIMES))(values, keys)
+    for place in (0, 37, 64):
+        alone = simulate(make(values[place]), keys[place], **TIMES)
+        assert eqx.tree_equal(member(batch, place), alone)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys_outside", [True, False])
+def test_many_keys_by_several_rates_are_their_single_runs(keys_outside):
+    def play(key, x):
+        return simulate(plain(x), key, **TIMES)
+
+    keys, values, axes = jax.random.split(KEY, 64), jnp.arange(4) / 4, [(0, None), (None, 0)]
+    outer, inner = axes if keys_outside else axes[::-1]
+    batch = jax.vmap(jax.vmap(play, inner), outer)(keys, values)
+    for key, value in [(0, 1), (63, 3)]:
+        place = (key, value) if keys_outside else (value, key)
+        assert eqx.tree_equal(member(batch, place), play(keys[key], values[value]))
 
 
 @pytest.mark.slow
@@ -147,10 +185,19 @@ def test_nested_maps_several_tiles_and_an_invalid_member():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [plain, *SLOW])
-@pytest.mark.parametrize("route", ["lockstep", "keys side by side", "keys by levels"])
-def test_each_route_of_an_accelerator_gives_the_single_runs(make, route, monkeypatch):
-    monkeypatch.setitem(layout._FEWEST_WIDE_RUNS, "tpu", 10**9 if "levels" in route else 1)
+@pytest.mark.parametrize(
+    ("platform", "route"),
+    [
+        ("tpu", "lockstep"),
+        ("tpu", "keys side by side"),
+        ("tpu", "keys by levels"),
+        ("gpu", "keys side by side"),
+    ],
+)
+def test_each_route_of_an_accelerator_gives_the_single_runs(make, platform, route, monkeypatch):
+    monkeypatch.setitem(layout._FEWEST_WIDE_RUNS, platform, 10**9 if "levels" in route else 1)
     monkeypatch.setattr(layout, "_MOST_WIDE_RUNS", 8)
+    monkeypatch.setattr(layout, "_MOST_WITH_KEYS", 8)
     values, own_keys = jnp.arange(9) / 8, route != "lockstep"
     words = np.arange(18, dtype=np.uint32).reshape(9, 2) * own_keys
 
@@ -162,7 +209,7 @@ def test_each_route_of_an_accelerator_gives_the_single_runs(make, route, monkeyp
             varying = eqx.tree_at(lambda x: x.graph.pairs, varying, False)
         flags = varying, RunSpec(own_keys, False, False, False)
         spec = RunSpec(words if own_keys else words[0], *map(jnp.asarray, arguments))
-        return in_tiles(play_run, flags, models, spec, how=Execution("tpu"))
+        return in_tiles(play_run, flags, models, spec, how=Execution(platform))
 
     batch = jax.jit(play)(values, words)
     for place in (0, 3, 8):
