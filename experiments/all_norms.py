@@ -58,7 +58,9 @@ def leading_shares(result):
 
     def target(log_probability, cooperation):
         game = {"benefit": BENEFIT, "mutation": MUTATION}
-        course = jaxrep.in_groups(jnp.exp(log_probability), cooperation, GROUP_TIMES[-1], **game)
+        # A probability that underflows to 0 has no slope.
+        probability = jnp.exp(jnp.maximum(log_probability, -80))
+        course = jaxrep.in_groups(probability, cooperation, GROUP_TIMES[-1], **game)
         return course.shares[leaders]
 
     return target

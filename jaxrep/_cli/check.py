@@ -219,9 +219,9 @@ OTHER_LOOPS = {
 # A GPU plays the narrower batches by levels, and the wider ones step by step.
 BATCHES = {
     "4,096 keys": _batch(_keys, 4096, 2234549962, 1.8e10),
-    "4,096 rates": _batch(_rates, 4096, 1770363464, 2.1e10),
+    "4,096 rates": _batch(_rates, 4096, 1770363464, 2.2e10),
     "65,536 keys": _batch(_keys, 65_536, 3474078013, 1.1e11),
-    "16,384 rates": _batch(_rates, 16_384, 714318867, 1e11),
+    "16,384 rates": _batch(_rates, 16_384, 714318867, 6e10),
     "`fixation`, 256 norms": Known(
         _fixation, 0.5593861, 3e-7, 32_640 * 49 * _UPDATES_IN_A_RUN, 5.4e11
     ),

@@ -222,8 +222,8 @@ class FixationJob(Work):
 
     def compute(self, items: np.ndarray, size: int) -> Arrays:
         how, plan = Execution(default_platform()), self.plan
-        function = play_tile if how.on_cpu else play_tiles
-        program = outermost(function, how, False, all_groups=plan.all_groups)
+        function, options = (play_tile, {}) if how.on_cpu else (play_tiles, {"all_fit": True})
+        program = outermost(function, how, False, all_groups=plan.all_groups, **options)
 
         def play(numbers: np.ndarray) -> Arrays:
             return jax.device_get(program(*self.arguments, plan.item(numbers)))._asdict()

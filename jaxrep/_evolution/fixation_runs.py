@@ -333,11 +333,22 @@ def _summarised(found: _PlayedPair, is_alone: Array) -> PairRates:
 
 
 def play_tiles(
-    model: Model, norms: Norm, spec: RunSpec, items: Item, *, how: Execution, all_groups: bool
+    model: Model,
+    norms: Norm,
+    spec: RunSpec,
+    items: Item,
+    *,
+    how: Execution,
+    all_groups: bool,
+    all_fit: bool = False,
 ) -> PairRates:
-    """`play_tile` in one program, with a first axis on the items and on the result."""
+    """`play_tile` in one program, with a first axis on the items and on the result.
+
+    With `all_fit`, the caller has chosen as many items as the device's memory holds.
+    """
     play = jax.jit(partial(play_tile, model, norms, spec, how=how, all_groups=all_groups))
     count, width, _ = items[0].shape
-    at_once = min(max(_BATCH_BYTES // working_bytes(model, runs=width), 1), count)
+    most = count if all_fit else max(_BATCH_BYTES // working_bytes(model, runs=width), 1)
+    at_once = min(most, count)
     # One tile keeps a CPU or a TPU busy, but not a GPU.
     return lax.map(play, items, batch_size=None if how.platform in ("cpu", "tpu") else at_once)

@@ -140,8 +140,13 @@ def _choose(result: Fixation, target: Target | None, time: np.int32, count: int)
     if not np.isfinite(result.log_probability).all():
         raise ValueError("result holds NaN, so no pair can be said to matter; call fixation again")
     slopes = _squared_slopes(result, target or _abundances)
-    if not np.isfinite(slopes).all() or not slopes.any():
-        raise ValueError("target must have a finite slope in log_probability, which is not all 0")
+    if not np.isfinite(slopes).all():
+        raise ValueError(
+            "target must have a finite slope in log_probability. If it takes the exponential, that "
+            "may underflow to 0; use jnp.exp(jnp.maximum(log_probability, -80))"
+        )
+    if not slopes.any():
+        raise ValueError("target must depend on log_probability, but all its slopes are 0")
     spread = np.array(result.log_probability_stderr, float)
     spread[~np.asarray(result.settled)] *= _UNSETTLED_FACTOR
     # A probability that looks negligible may be far greater, if its logarithm is uncertain.

@@ -128,7 +128,7 @@ def test_an_edited_mechanism_is_not_mixed_with_its_earlier_runs():
         ({"share": 0}, r"share must be in \(0, 1\]"),
         ({"share": 3}, r"share must be in \(0, 1\]"),
         ({"target": "abundance"}, "target must be a function"),
-        ({"target": lambda _, cooperation: cooperation}, "target must have a finite slope"),
+        ({"target": lambda _, cooperation: cooperation}, "target must depend on log_prob"),
         ({"target": lambda x, _: jnp.sqrt(x).sum()}, "target must have a finite slope"),
         ({"result": MODEL}, "result must be a Fixation"),
     ],
