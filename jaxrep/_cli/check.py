@@ -83,10 +83,10 @@ def _network() -> str:
     return _one_run("L8", graph=ring, perception_error=0.05, mechanisms=mechanisms)
 
 
-def _checksum(*arrays: jax.Array) -> jax.Array:
+def _checksum(*arrays: jax.Array | np.ndarray) -> jax.Array:
     """Of integers. It is taken on the device, so that copying results is no part of the time."""
 
-    def of_one(array: jax.Array) -> jax.Array:
+    def of_one(array: jax.Array | np.ndarray) -> jax.Array:
         odd = 2 * jnp.arange(array.size, dtype=jnp.uint32) + 1
         mixed = (array.ravel().astype(jnp.uint32) ^ odd) * np.uint32(2654435761)
         return ((mixed ^ (mixed >> 15)) * odd).sum()

@@ -124,7 +124,9 @@ def fixation(
 
 
 @on_host(lambda *_: 0)
-def _lengths(time: Numbers, burn_in: Numbers, norms: int) -> tuple[Numbers, Numbers]:
+def _lengths(
+    time: Numbers | np.int32, burn_in: Numbers | np.int32, norms: int
+) -> tuple[Numbers, Numbers]:
     share = burn_in.astype(real_type()) / time
     return array_library().full((norms, norms), time), share
 

@@ -98,7 +98,7 @@ def refine(
         check_size(result._plan, model, copies=2)
 
     # Hosts may round the weights differently, and must play the same pairs.
-    chosen = shared_from(0, lambda: {"pairs": _choose(result, target, time, count)})["pairs"]
+    chosen = shared_from(0, lambda: {"pairs": _choose(result, target, int(time), count)})["pairs"]
     width = tile_width(
         result._plan.n, max(len(chosen), len(norms)), norms.stochastic, runs_on_cpu()
     )
@@ -135,7 +135,7 @@ def as_share(name: str, share: RealLike) -> float:
     return fraction
 
 
-def _choose(result: Fixation, target: Target | None, time: np.int32, count: int) -> np.ndarray:
+def _choose(result: Fixation, target: Target | None, time: int, count: int) -> np.ndarray:
     """The rising numbers of the pairs to play."""
     if not np.isfinite(result.log_probability).all():
         raise ValueError("result holds NaN, so no pair can be said to matter; call fixation again")
