@@ -42,8 +42,10 @@ def test_the_learners_reach_the_stored_medians(page):
     many = jax.jit(jax.vmap(page["learners"], (None, 0)))
     stern, standing = (np.asarray(many(jaxrep.Norm.named(x), KEYS[:50])) for x in ("SJ", "SS"))
     for runs, median, high in ((stern, 0.846, 37), (standing, 0.088, 0)):
-        # The error of the difference of two such medians, by the bootstrap.
-        error = np.sqrt(2) * np.median(random.choice(runs, (2000, 50)), axis=1).std()
+        # The error of the difference of two such medians, by the bootstrap. A rare median in the
+        # other cluster would inflate a standard deviation, so the spread comes from quartiles.
+        medians = np.median(random.choice(runs, (2000, 50)), axis=1)
+        error = np.sqrt(2) * stats.iqr(medians, scale="normal")
         assert abs(np.median(runs) - median) < 4 * error + 0.0005 < 0.1 * median
         count = (runs > 0.5).sum()
         assert stats.fisher_exact([[count, 50 - count], [high, 50 - high]]).pvalue > 1e-3
