@@ -217,13 +217,13 @@ def three_norms():
     )
 
 
-def batch(name, values, time=2200):
-    """256 members that differ in one argument at one key, or else in their keys."""
+def batch(name, values, time=2200, norm="L1"):
+    """Members that differ in one argument at one key, or else in their keys."""
 
     def play(value):
         key, changes = (value, {}) if name == "key" else (jax.random.key(0), {name: value})
         run = jaxrep.simulate(
-            paper(50, **{"norm": "L1"} | changes), key, time=time, burn_in=time // 11
+            paper(50, **{"norm": norm} | changes), key, time=time, burn_in=time // 11
         )
         return run.histogram.mass, run.cooperation
 
@@ -232,7 +232,7 @@ def batch(name, values, time=2200):
 
 
 def keys_against_c(count=128, time=11_000):
-    work = batch("key", jax.random.split(jax.random.key(0), count), time)
+    work = batch("key", jax.random.split(jax.random.key(0), count), time, "SS")
     return against_c(work, 50, count * 50**2 * time, ["packed"])
 
 
@@ -396,7 +396,7 @@ CASES = {
         for n in (50, 500)
     },
     "`vmap` of that scan, 64 keys, n = 50": steps_in_a_batch,
-    "`vmap`, 128 keys, n = 50": keys_against_c,
+    "`vmap`, 128 keys, SS, n = 50": keys_against_c,
     "`vmap`, 256 norms at one key, n = 50": lambda: against_keys(
         "norm", jaxrep.Norm.all(3)[:2048:8]
     ),
