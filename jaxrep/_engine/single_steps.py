@@ -54,7 +54,7 @@ class _Ahead(NamedTuple):
     following: Packed
 
 
-class Position(NamedTuple):
+class StepCarry(NamedTuple):
     """All that one step hands to the next."""
 
     clock: Bundle[Clock]
@@ -109,13 +109,13 @@ def _fingerprint(model: Model) -> UInt32[Array, "2"]:
     return jnp.stack(hashed[:2]).sum(axis=1, dtype=jnp.uint32)
 
 
-def first_position(setting: Setting, key: Array, image: Image, unit: Array) -> Position:
+def first_position(setting: Setting, key: Array, image: Image, unit: Array) -> StepCarry:
     (donors, recipients), exist = draw_pairs(setting, key, Cursor(unit, jnp.int32(0)))
     valid = exist.all() & (unit >= 0) & _is_valid(setting)
     clock = Clock(unit, jnp.int32(0), valid, donors[0], recipients[0], jnp.zeros(2, jnp.uint32))
     shapes = jax.eval_shape(_drawn_ahead, setting, key, clock)
     ahead = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return Position(Bundle.of(clock), image, ahead)
+    return StepCarry(Bundle.of(clock), image, ahead)
 
 
 def _is_valid(setting: Setting) -> Array:
@@ -200,7 +200,7 @@ def _played(
     return outcome, report
 
 
-def preview(setting: Setting, key: Array, at: Position, choices: Choices) -> StepReport:
+def preview(setting: Setting, key: Array, at: StepCarry, choices: Choices) -> StepReport:
     """What the next step would report."""
 
     def look(_: None) -> StepReport:
@@ -211,8 +211,8 @@ def preview(setting: Setting, key: Array, at: Position, choices: Choices) -> Ste
 
 
 def play_one(
-    setting: Setting, key: Array, at: Position, choices: Choices
-) -> tuple[Position, Bundle[StepReport]]:
+    setting: Setting, key: Array, at: StepCarry, choices: Choices
+) -> tuple[StepCarry, Bundle[StepReport]]:
     """One step, and a unit's events after its last.
 
     A call of a native function pays for every array inside it. So what is seldom needed has
@@ -242,7 +242,7 @@ def play_one(
     carry, report = setting.natively(play)((at.clock, at.image))
     if setting.overriding("after_unit"):
         carry = if_needed(carry[0].open().place == 0, _after_events, carry, setting, key)
-    return Position(*carry, ahead), report
+    return StepCarry(*carry, ahead), report
 
 
 def _redrawn(how: Execution, old: _Ahead, model: Model, key: Array, clock: Bundle[Clock]) -> _Ahead:

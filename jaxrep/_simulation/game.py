@@ -24,7 +24,7 @@ from .._engine.layout import Execution, acts_judged
 from .._engine.rule import Overrides
 from .._engine.schedules import counted_names
 from .._engine.setting import keepers
-from .._engine.single_steps import Choices, Clock, Position, StepReport
+from .._engine.single_steps import Choices, Clock, StepCarry, StepReport
 from .._model.game import transfers_of
 from .._model.matrices import as_frame, as_image
 from .._model.model import (
@@ -68,7 +68,7 @@ class Game(Printable):
     """A population between two steps. It is a pytree, to be carried through your own loop."""
 
     _key: UInt32[Array, "*batch 4"]
-    _at: Position
+    _at: StepCarry
     _structure: _Structure = eqx.field(static=True)
 
     @property
@@ -418,7 +418,7 @@ def _preview(model: Model, game: Game, as_of: Game | None, choices: Choices) -> 
 
 
 @portable_jit
-def _step(model: Model, game: Game, as_of: Game | None, choices: Choices) -> tuple[Position, Act]:
+def _step(model: Model, game: Game, as_of: Game | None, choices: Choices) -> tuple[StepCarry, Act]:
     at, bundle = _on_any_device(single_steps.play_one, model, game, as_of, choices)
     n, report = int(model.n), bundle.open()
     counted = {name: amount.astype(float) / n for name, amount in report.counted.items()}
