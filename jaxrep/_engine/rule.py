@@ -193,11 +193,17 @@ class _Hooks:
     def row(self, mechanism: Mechanism, hook: str, *arguments: Row | Sequence[Row]) -> Row:
         return checked_row(mechanism, hook, self.call(mechanism, hook, *arguments), self.setting.n)
 
-    def chain(self, hook: str, row: Row) -> Row:
+    def chain(self, hook: str, row: Row, part: slice = slice(None)) -> Row:
         """Pass a row through each mechanism that overrides a hook."""
-        for mechanism in self.setting.overriding(hook):
+        for mechanism in self.setting.overriding(hook)[part]:
             row = self.row(mechanism, hook, row)
         return row
+
+    def around_override(self, hook: str) -> tuple[slice, slice]:
+        """The parts of a chain before and after the user's choice, which replaces every norm."""
+        mechanisms = enumerate(self.setting.overriding(hook), 1)
+        end = max((place for place, each in mechanisms if each.chooses_norm), default=0)
+        return slice(end), slice(end, None)
 
     def observers(self) -> Row | None:
         """None if everyone observes."""
@@ -255,13 +261,17 @@ def _decided(hooks: _Hooks, by_norm: Callable[[Row], Row], slips: Row, is_one_ac
     def replaced(row: Row, table: Array | None) -> Row:
         return row if table is None else Row(spread((table >> (row.words & 1)) & 1), row.n)
 
-    def chain(hooks: _Hooks, hook: str, row: Row) -> Row:
-        row = hooks.chain(hook, row)
-        is_changed = is_one_act and setting.overriding(hook)
+    def chain(hooks: _Hooks, hook: str, row: Row, part: slice = slice(None)) -> Row:
+        row = hooks.chain(hook, row, part)
+        is_changed = is_one_act and setting.overriding(hook)[part]
         return as_row(row[hooks.facts.donor], setting.n) if is_changed else row
 
     hooks = hooks.shown(donor_likes=chain(hooks, "regard", hooks.facts.donor_likes))
-    intends = chain(hooks, "intend", replaced(by_norm(hooks.facts.donor_likes), given.intends))
+    intends, after = by_norm(hooks.facts.donor_likes), slice(None)
+    if given.intends is not None:
+        before, after = hooks.around_override("intend")
+        intends = replaced(chain(hooks, "intend", intends, before), given.intends)
+    intends = chain(hooks, "intend", intends, after)
     helped = replaced(slipped(setting.model, intends, slips), given.helped)
     hooks = hooks.knowing(intends=intends, helped=helped)
     return hooks.knowing(helped=chain(hooks, "act", hooks.decided["helped"]))
@@ -321,8 +331,9 @@ def _judge(hooks: _Hooks) -> _Judged:
     hooks = hooks.knowing(seen=seen)
     believed = hooks.chain("believe", facts.of_recipient)
     hooks = hooks.knowing(believed=believed)
-    by_norm, given = entry_for(table, (seen, believed, facts.of_donor)), hooks.overrides.approves
-    approves = hooks.chain("approve", by_norm if given is None else row_of(given, seen.n))
+    (before, after), given = hooks.around_override("approve"), hooks.overrides.approves
+    by_norm = hooks.chain("approve", entry_for(table, (seen, believed, facts.of_donor)), before)
+    approves = hooks.chain("approve", by_norm if given is None else row_of(given, seen.n), after)
     verdict = hooks.chain("judge", approves ^ row_of(hooks.act.errors, seen.n))
     return _Judged(seen, by_norm, approves, verdict)
 

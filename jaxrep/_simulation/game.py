@@ -1,6 +1,7 @@
 """`init` and `step`: the process one step at a time, for a loop of the user's own."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -45,6 +46,8 @@ _Result = TypeVar("_Result")
 #: A value, or a function from the value that it replaces to the new one.
 Override: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
 _ON_ONE_CPU, _ANYWHERE = Execution("cpu", "steps"), Execution("gpu", "steps")
+# The traced individuals that games have announced, by identity and `n`. They need no check.
+_ANNOUNCED: weakref.WeakValueDictionary[tuple[int, int], Array] = weakref.WeakValueDictionary()
 
 
 class _Structure(NamedTuple):
@@ -78,12 +81,12 @@ class Game(Printable):
     @property
     def donor(self) -> Int32[Array, "*batch"]:
         """Who acts in the next step, unless you name another."""
-        return self._clock.donor
+        return self._announced(self._clock.donor)
 
     @property
     def recipient(self) -> Int32[Array, "*batch"]:
         """Whom that donor meets, unless you name another."""
-        return self._clock.recipient
+        return self._announced(self._clock.recipient)
 
     @property
     def time(self) -> Int32[Array, "*batch"]:
@@ -97,18 +100,30 @@ class Game(Printable):
 
     def opinion(self, observer: ArrayLike, target: ArrayLike) -> Bool[Array, "..."]:
         """Whether `observer` thinks well of `target`. Arrays of individuals broadcast."""
-        return _looked_up(_opinion, "", self, *self._named(observer=observer, target=target))
+        return self._read(_opinion, "", observer=observer, target=target)
 
     def opinions_of(self, target: ArrayLike) -> Bool[Array, "... n"]:
         """Who thinks well of `target`."""
-        return _looked_up(_opinions_of, "n", self, *self._named(target=target))
+        return self._read(_opinions_of, "n", target=target)
 
     def opinions_by(self, observer: ArrayLike) -> Bool[Array, "... n"]:
         """Of whom `observer` thinks well."""
-        return _looked_up(bits.column, "n", self, *self._named(observer=observer))
+        return self._read(bits.column, "n", observer=observer)
 
-    def _named(self, **individuals: ArrayLike) -> list[Array]:
-        return [_as_individuals(k, x, self._structure.n) for k, x in individuals.items()]
+    def _announced(self, individual: Array) -> Array:
+        _ANNOUNCED[id(individual), self._structure.n] = individual
+        return individual
+
+    def _read(self, read: Callable[..., Array], axes: str, **given: ArrayLike) -> Array:
+        n = self._structure.n
+        individuals = {name: _as_individuals(name, each, n) for name, each in given.items()}
+        found = _looked_up(read, axes, self, *individuals.values())
+        # A truth value cannot be NaN, and reading cannot change `valid`, so a traced one raises.
+        for name, each in given.items():
+            if is_traced(each) and (id(each), n) not in _ANNOUNCED:
+                is_outside = bits.unsigned(individuals[name]) >= n
+                found = eqx.error_if(found, is_outside, f"{name} must be from 0 to {n - 1}")
+        return found
 
     @property
     def image(self) -> Bool[Array, "*batch n n"]:
@@ -162,11 +177,8 @@ def _opinions_of(opinions: Array, target: Array) -> Array:
 
 @portable_jit
 def _looked_up(read: Callable[..., Array], axes: str, game: Game, *individuals: Array) -> Array:
-    def checked(opinions: Array, *each: Array) -> Array:
-        return read(opinions, *each) & (bits.unsigned(jnp.stack(each)) < len(opinions)).all()
-
     signature = f"(n,words){',()' * len(individuals)}->({axes})"
-    found = jnp.vectorize(checked, signature=signature)(game._at.image[0], *individuals)
+    found = jnp.vectorize(read, signature=signature)(game._at.image[0], *individuals)
     # Otherwise XLA may read the opinion again after the step, and so copy the whole image.
     return lax.optimization_barrier(found)
 

@@ -213,11 +213,14 @@ class Mechanism(eqx.Module):
         remembers_tags: Whether the mechanism's memory is about tags and not individuals. Its
             `memory_of` and `rewrite` then take a tag, and gossip leaves it alone. It has an
             event for each tag, and those come before the events of other mechanisms.
+        chooses_norm: Whether its `intend` and `approve` stand for another norm. What a user's loop
+            passes to `step` in place of the norm then replaces their result too.
     """
 
     excludes: ClassVar[tuple[str, ...]] = ()
     rules_out_self_pairing: ClassVar[bool] = False
     remembers_tags: ClassVar[bool] = False
+    chooses_norm: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)

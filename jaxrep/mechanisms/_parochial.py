@@ -1,6 +1,7 @@
 """One norm among one's own, and another toward outsiders."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 from . import (
     Actions,
@@ -26,6 +27,7 @@ class Parochial(Mechanism):
     outsiders: NormLike | Sequence[NormLike] = norm_parameter(
         per_group=True, help="The norm for acts between different tags."
     )
+    chooses_norm: ClassVar[bool] = True
 
     def check(self, context: Context) -> None:
         context.require(context.tag_count > 0, "Parochial needs a model with tags")

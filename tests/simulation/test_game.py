@@ -303,7 +303,6 @@ def test_opinions_can_be_read_and_set():
     np.testing.assert_array_equal(game.opinions_by([32, 1]), START[[32, 1]])
     np.testing.assert_array_equal(game.opinion(np.arange(N)[:, None], [4, 0]), START[:, [4, 0]])
     assert game.opinion(2, 32).shape == () and game.opinion(2, 32).dtype == bool
-    assert not jax.jit(lambda target: jaxrep.init(PLAIN, KEY).opinion(0, target))(N)
     assert repr(game).startswith("Game(n=33, time=0, donor=")
 
 
@@ -347,6 +346,35 @@ def test_a_traced_bad_value_makes_the_game_invalid_for_good():
     np.testing.assert_array_equal(acts.cost, [0, np.nan, np.nan, np.nan])
     with pytest.raises(ValueError, match="out of range"):
         _ = games.image
+
+
+def test_a_traced_individual_who_does_not_exist_cannot_be_read():
+    game = jaxrep.init(PLAIN, KEY)
+    # All start good, so the answer does not depend on the target, and yet the check must stay.
+    read = eqx.filter_jit(lambda target: jaxrep.init(PLAIN, KEY).opinion(0, target))
+    assert read(jnp.array([0, N - 1])).all()
+    for target in (N, -1):
+        with pytest.raises(Exception, match="target must be from 0 to 32"):
+            read(jnp.array([0, target]))
+    announced = jax.make_jaxpr(lambda game: game.opinion(game.donor, game.recipient))(game)
+    assert "callback" not in str(announced)
+
+
+@pytest.mark.slow
+def test_a_choice_replaces_the_norm_for_outsiders_too():
+    model = PLAIN.replace(e1=0, e2=0, tags=np.arange(N) % 2, mechanisms=[M.Parochial("BBBB-DD")])
+    game = jaxrep.init(model, KEY)
+
+    @jax.jit
+    def toward(recipient):
+        opposite = {"intends": jnp.logical_not, "approves": jnp.logical_not}
+        act = jaxrep.step(model, game, donor=0, recipient=recipient, **opposite)[1]
+        return act.helped, act.approves
+
+    # L1 would help the good and condemn a refusal; the other norm would refuse and condemn.
+    for recipient, helps in ((2, False), (1, True)):
+        helped, approves = toward(recipient)
+        assert helped == helps and approves.all()
 
 
 @pytest.mark.usefixtures("ill_typed")
