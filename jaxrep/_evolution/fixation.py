@@ -115,7 +115,7 @@ def fixation(
     least_widening = widening_from_norms(example, tables, time - burn_in, pair_rates, plan)
     lengths, share = _lengths(time, burn_in, plan.norms)
     origin = Origin(named, tuple(hooks_code(example.mechanisms)), share)
-    fields = result_fields(pair_rates, least_widening, plan, game)
+    fields = result_fields(pair_rates, least_widening, np.zeros(plan.norms, bool), plan, game)
     result = Fixation(
         **fields, norms=stack, time=lengths, _pair_rates=pair_rates, _origin=origin, _plan=plan
     )

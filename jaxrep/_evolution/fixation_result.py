@@ -1,7 +1,7 @@
 """What `fixation` returns."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -200,6 +200,7 @@ class Fixation(Printable):
     _pair_rates: PairRates
     # From `widening_from_norms`, for the length that each pair has.
     _least_widening: Float[Array, "*batch norms norms"]
+    _excused: Bool[Array, "*batch norms"]
     _origin: Origin
     _plan: TilePlan = eqx.field(static=True)
 
@@ -274,9 +275,22 @@ class Fixation(Printable):
     ) -> "Fixation":
         """The result for other payoffs or selection, from the same simulations. Differentiable."""
         game = as_game(benefit, cost, selection)
-        runs = self._pair_rates, self._least_widening
+        runs = self._pair_rates, self._least_widening, self._excused
         fields = self._for_each(partial(result_fields, plan=self._plan, game=game), *runs)
         return dataclasses.replace(self, **fields)
+
+    @standard_promotion
+    def excusing(self, names: Collection[str]) -> "Fixation":
+        """The same result, with finite errors for the other norms although these are too slow.
+
+        The pairs of the named norms then count with the widest finite error, which may leave out a
+        bias. So show first that those norms do not matter. Their own shares keep infinite errors.
+        """
+        known = self.names
+        if isinstance(names, str) or not set(names) <= set(known):
+            raise ValueError(f"names must be a list of some of the result's names, got {names!r}")
+        runs = self._pair_rates, self._least_widening, jnp.asarray(np.isin(known, list(names)))
+        return dataclasses.replace(self, **result_fields(*runs, self._plan, self._game))
 
     @standard_promotion
     def in_groups(
@@ -308,7 +322,11 @@ class Fixation(Printable):
         request = TimesRequest.of(times, max_steps)
 
         def follow(
-            estimates: WithinGroup, pair_rates: PairRates, least_widening: Array, game: DonationGame
+            estimates: WithinGroup,
+            pair_rates: PairRates,
+            least_widening: Array,
+            excused: Array,
+            game: DonationGame,
         ) -> Trajectory:
             if self._plan.roles > 2:
                 paid, received = alone(pair_rates, self._plan).rates[0, 2:]
@@ -316,15 +334,16 @@ class Fixation(Printable):
             between = BetweenGroups.of(mutation, selection, game.benefit - game.cost)
             if not stderr:
                 return follow_groups(estimates, None, between, request)
-            errors, unknown = _errors(pair_rates, least_widening, self._plan, game)
+            errors, unknown = _errors(pair_rates, least_widening, excused, self._plan, game)
             found = follow_groups(estimates, errors, between, request)
-            names = ("shares_stderr", "cooperation_stderr")
-            widened = {name: infinite_where(unknown, getattr(found, name)) for name in names}
+            flags = {"shares_stderr": unknown | excused, "cooperation_stderr": unknown}
+            widened = {name: infinite_where(x, getattr(found, name)) for name, x in flags.items()}
             return dataclasses.replace(found, **widened)
 
         estimates = WithinGroup(self.log_probability, self.cooperation)
         game = jax.tree.map(lambda x: jnp.broadcast_to(x, self.abundance.shape[:-1]), self._game)
-        result = self._for_each(follow, estimates, self._pair_rates, self._least_widening, game)
+        runs = self._pair_rates, self._least_widening, self._excused
+        result = self._for_each(follow, estimates, *runs, game)
         report_inaccuracy(result)
         return dataclasses.replace(result, _norms=self.norms)
 
@@ -338,8 +357,9 @@ def _draws(plan: TilePlan) -> int:
     return _DRAWS if plan.norms <= _MOST_NORMS_FOR_ALL_DRAWS else _FEWER_DRAWS
 
 
-def _has_too_many_slow_pairs(widening: Array) -> Array:
-    return (jnp.isinf(widening).mean(axis=1) > _MOST_SLOW_PAIRS).any()
+def _has_too_many_slow_pairs(widening: Array, excused: Array | np.ndarray) -> Array:
+    is_slow = jnp.isinf(widening) & ~excused & ~excused[:, None]
+    return (is_slow.mean(axis=1) > _MOST_SLOW_PAIRS).any()
 
 
 @portable_jit
@@ -350,7 +370,7 @@ def _cooperation_stderr(pair_rates: PairRates, least_widening: Array, plan: Tile
 
 @portable_jit
 def _errors(
-    pair_rates: PairRates, least_widening: Array, plan: TilePlan, game: DonationGame
+    pair_rates: PairRates, least_widening: Array, excused: Array, plan: TilePlan, game: DonationGame
 ) -> tuple[WithinGroup, Array]:
     """Draws of the errors, and whether what rests on them has an infinite error."""
     # The runs of each norm alone share no noise with those of the pairs.
@@ -359,12 +379,16 @@ def _errors(
     transfers = by_role[3] - by_role[2] if plan.roles > 2 else None
     found = fixation_probabilities(pair_rates, least_widening, plan, game, _draws(plan))
     errors = WithinGroup(found.log_errors, by_role[0], transfers)
-    return errors, _has_too_many_slow_pairs(found.widening)
+    return errors, _has_too_many_slow_pairs(found.widening, excused)
 
 
 @portable_jit
 def result_fields(
-    pair_rates: PairRates, least_widening: Array, plan: TilePlan, game: DonationGame
+    pair_rates: PairRates,
+    least_widening: Array,
+    excused: Array | np.ndarray,
+    plan: TilePlan,
+    game: DonationGame,
 ) -> dict[str, PyTree]:
     found = fixation_probabilities(pair_rates, least_widening, plan, game, _draws(plan))
     shares = abundance(found.log_probability)
@@ -376,6 +400,7 @@ def result_fields(
     is_slow = jnp.isinf(found.widening) & ~jnp.eye(plan.norms, dtype=bool)
     of_probability = probability_stderr(found.log_probability, found.log_stderr)
     of_shares = root_mean_square(lax.map(shift, found.log_errors))
+    is_unknown = _has_too_many_slow_pairs(found.widening, excused) | excused
     return {
         "probability": jnp.exp(found.log_probability),
         "probability_stderr": infinite_where(is_slow, of_probability),
@@ -383,8 +408,9 @@ def result_fields(
         "log_probability_stderr": infinite_where(is_slow, found.log_stderr),
         "settled": found.widening == 0,
         "_least_widening": least_widening,
+        "_excused": excused,
         "abundance": shares,
-        "abundance_stderr": infinite_where(_has_too_many_slow_pairs(found.widening), of_shares),
+        "abundance_stderr": infinite_where(is_unknown, of_shares),
         "_game": game,
     }
 

@@ -119,7 +119,7 @@ def refine(
     least_widening = jax.device_put(np.where(is_new, least_widening, result._least_widening))
     refined = dataclasses.replace(
         result,
-        **result_fields(pair_rates, least_widening, result._plan, result._game),
+        **result_fields(pair_rates, least_widening, result._excused, result._plan, result._game),
         time=jax.device_put(np.where(is_new, time, lengths)),
         _pair_rates=pair_rates,
         _origin=dataclasses.replace(origin, burn_in_share=jnp.asarray(int(burn_in) / int(time))),

@@ -72,6 +72,24 @@ def test_a_slow_norm_is_marked_though_it_meets_enough_errors():
     assert (wrong & results.settled)[:, MIXED].mean() < 0.05
 
 
+def test_a_slow_norm_can_be_excused_and_the_others_keep_their_own_errors():
+    model, key = Model("SS", n=8, e1=0, e2=0.001), jax.random.key(0)
+    result = fixation(model, NORMS, key, benefit=3, time=4000, burn_in=100)
+    is_slow = np.isinf(result.log_probability_stderr)
+    assert np.isinf(result.abundance_stderr).all()
+    is_excused = np.zeros(len(NORMS), bool)
+    while (left := is_slow & ~is_excused & ~is_excused[:, None]).any():
+        assert np.isinf(result.excusing(np.array(NORMS.names)[is_excused]).abundance_stderr).all()
+        is_excused[left.sum(axis=1).argmax()] = True
+    excused = result.excusing(np.array(NORMS.names)[is_excused]).with_game(benefit=3)
+    assert not is_excused.all() and (excused.abundance == result.abundance).all()
+    np.testing.assert_array_equal(np.isinf(excused.abundance_stderr), is_excused)
+    course = excused.in_groups(10.0, mutation=0.1, stderr=True)
+    np.testing.assert_array_equal(np.isinf(course.shares_stderr), is_excused)
+    with pytest.raises(ValueError, match="some of the result's names"):
+        result.excusing(["L2"])
+
+
 def test_a_transient_that_biases_a_pair_by_more_than_its_error_is_marked():
     results, long = repeated(0.02, 0.02, 200, 0, seeds=100)
     gaps = results.log_probability - np.asarray(long.log_probability)
