@@ -42,6 +42,7 @@ nav:
       - Errors: errors.md
       - Gradients and fits: gradients.md
       - Fitting by theory: fitting.md
+      - Logs of decisions: decisions.md
       - Invasion and fixation: evolution.md
       - Imitation: imitation.md
       - Shares through time: dynamics.md

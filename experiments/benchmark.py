@@ -133,6 +133,28 @@ def sweep_growth():
     return first, f"**{ratio:.1f} x the time**, {peak_megabytes() / memory:.2f} x the memory"
 
 
+def fit_to_a_log(copies=10):
+    """Thirty sessions of 6 to 20 individuals, and then ten times as many."""
+    model = jaxrep.Model(["SC", "SS", "SJ", "SH"], shares=[0.25] * 4, e1=0.1, e2=0.1)
+    truth = jaxrep.Model(model.norm, counts=[5, 5, 5, 5], e1=0.05, e2=0.05)
+
+    def log_of(sessions):
+        sizes, columns = 6 + np.arange(sessions) % 15, []
+        for session, n in enumerate(sizes):
+            own = truth.replace(n=n, counts=np.bincount(np.arange(n) % 4))
+            log = jaxrep.play(own, jax.random.key(session), time=13)
+            columns.append([log.donor, log.recipient, log.helped, np.full(len(log), session)])
+        *parties, session = np.hstack(columns)
+        return jaxrep.Decisions(*parties, round="each", session=session)
+
+    small, large = log_of(30), log_of(30 * copies)
+    fit = partial(jaxrep.fit_decisions, model=model, progress=False)
+    first, memory = seconds(partial(fit, small)), peak_megabytes()
+    ratio = seconds(partial(fit, large)) / first
+    growth = f"**{ratio:.1f} x the time**, {peak_megabytes() / memory:.2f} x the memory"
+    return first, f"**{first:.0f} s**, with compiling; ten times the log: {growth}"
+
+
 def many_norms(norms, time):
     work = partial(jaxrep.fixation, STUDIED, norms, jax.random.key(0), benefit=3, time=time)
     pairs = len(norms) * (len(norms) - 1) // 2
@@ -448,6 +470,7 @@ CASES = {
     ),
     "`fit_mixture`, n = 500": fit_mixture,
     "`fit_model`, n = 500": fit_model,
+    "`fit_decisions`, 5,070 decisions in 30 sessions": fit_to_a_log,
     "a second `jaxrep fit` of the sample file": second_fit,
 }
 if platform.machine() == "x86_64":

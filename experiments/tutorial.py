@@ -7,7 +7,7 @@ from report import code_blocks, save
 
 plt.switch_backend("agg")
 plt.rcParams.update({"figure.figsize": (6.5, 3.4), "figure.constrained_layout.use": True})
-for page in sys.argv[1:] or ["index.md", "gradients.md", "own-loop.md"]:
+for page in sys.argv[1:] or ["index.md", "gradients.md", "own-loop.md", "decisions.md"]:
     namespace = {}
     for code, figure in code_blocks(page):
         exec(code, namespace)

@@ -19,19 +19,24 @@ from ._evolution.invasion import StableRange, invasion, invasion_fitness, stable
 from ._evolution.refine import refine
 from ._evolution.replicator import PhasePortrait, phase_portrait, replicator
 from ._fitting.fit_averages import AveragesFit, fit_averages
+from ._fitting.fit_decisions import DecisionsFit, fit_decisions
 from ._fitting.fit_mixture import Comparison, MixtureFit, compare, fit_mixture
 from ._fitting.fit_model import ModelFit, fit_model
 from ._fitting.least_squares import Simulated
+from ._fitting.log_likelihood import log_likelihood
 from ._fitting.rank_norms import rank_norms
+from ._model.decisions import Decisions
 from ._model.distribution import Distribution, Mixture, total_variation
 from ._model.model import Model
 from ._norms import LEADING_EIGHT, SECOND_ORDER_NORMS, Norm
+from ._readers.decisions import read_decisions
 from ._readers.histogram import read_histogram
 from ._readers.image import read_image
 from ._readers.network import read_graph
 from ._simulation.arguments import bytes_needed
 from ._simulation.game import Act, Game, init, step
 from ._simulation.observables import balance, reciprocity
+from ._simulation.play import play
 from ._simulation.recovery import Recovery, recovery
 from ._simulation.run import Run, Series, State
 from ._simulation.simulate import simulate, simulate_until
@@ -62,6 +67,8 @@ __all__ = [
     "BestResponse",
     "Comparison",
     "CountsRun",
+    "Decisions",
+    "DecisionsFit",
     "Distribution",
     "Exact",
     "Expectation",
@@ -101,6 +108,7 @@ __all__ = [
     "evolve",
     "expect",
     "fit_averages",
+    "fit_decisions",
     "fit_mixture",
     "fit_model",
     "fixation",
@@ -110,10 +118,13 @@ __all__ = [
     "invasion",
     "invasion_fitness",
     "load_run",
+    "log_likelihood",
     "mean_field",
     "mechanisms",
     "phase_portrait",
+    "play",
     "rank_norms",
+    "read_decisions",
     "read_graph",
     "read_histogram",
     "read_image",

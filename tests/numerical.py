@@ -84,6 +84,13 @@ def fitted_mixture(e2, e1):
     return fit.mixture, fit.resolved
 
 
+def likelihood_of_a_log(e2, e1):
+    log = jaxrep.Decisions([0, 1, 2, 1], [1, 0, 1, 2], [0, 1, 0, 1], round=[0, 0, 1, 2])
+    mixed = model(e2, e1).replace(norm=["SJ", "L1"], counts=[N - 3, 3])
+    by_depth = jaxrep.log_likelihood(model(e2, e1), log, depth=2)
+    return jaxrep.log_likelihood(mixed, log, start=1 - e1).sum() + by_depth.sum()
+
+
 def fitted_model(e2, e1):
     data = Distribution(jaxrep.equilibrium(model(e2, e1), Exact()).mass, samples=1000)
     fit = jaxrep.fit_model(data, model(0.2, 0.2))
@@ -179,6 +186,7 @@ FUNCTIONS = {
     "stable_range": lambda *x: jaxrep.stable_range(model(*x), ["SC", "ALLG"]),
     "fit_mixture": fitted_mixture,
     "fit_model": fitted_model,
+    "log_likelihood": value_and_grad(likelihood_of_a_log),
 }
 # The others are left to the slow tests.
 QUICK = ("Distribution", "closed_form")

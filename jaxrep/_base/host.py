@@ -7,7 +7,8 @@ this file.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
 from typing import ParamSpec, TypeVar
@@ -33,6 +34,17 @@ _is_on_host = ContextVar("is_on_host", default=False)
 
 def array_library() -> ModuleType:
     return np if _is_on_host.get() else jnp
+
+
+@contextmanager
+def computing_on_host(is_on: bool = True) -> Iterator[None]:
+    """Within it, `array_library()` is NumPy; or JAX again, for a compiled part of such a job."""
+    token = _is_on_host.set(is_on)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _is_on_host.reset(token)
 
 
 def real_type() -> np.dtype:
@@ -63,12 +75,8 @@ def on_host(
             if (work(*args, **kwargs) if work else sum(x.size for x in arrays)) > _MOST_WORK:
                 return in_jax(*args, **kwargs)
             args, kwargs = jax.tree.map(_fetched, (args, kwargs))
-            token = _is_on_host.set(True)
-            try:
-                with np.errstate(all="ignore"):
-                    return _placed_like(arrays, function(*args, **kwargs))
-            finally:
-                _is_on_host.reset(token)
+            with computing_on_host():
+                return _placed_like(arrays, function(*args, **kwargs))
 
         return chosen
 

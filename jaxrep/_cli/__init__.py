@@ -14,6 +14,7 @@ from tqdm import tqdm
 from .. import __version__
 from .check import check
 from .fit import fit
+from .fit_decisions import fit_decisions
 from .fixation import fixation
 from .flags import repeat_list_options, with_flags
 from .imitate import imitate
@@ -27,6 +28,7 @@ _app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exception
 for _command in (
     with_flags(run, e1=0.1, e2=0.1),
     with_flags(fit, e1=0.15, e2=0.15),
+    with_flags(fit_decisions, e1=0.1, e2=0.1),
     with_flags(invasion, e1=0.0, e2=0.1),
     with_flags(fixation, e1=0.02, e2=0.02, benefit=5.0, time=11000),
     with_flags(sweep, e1=0.1, e2=0.1),

@@ -44,7 +44,8 @@ def fit(
 ) -> Output:
     """Find the classes, norm and error rates behind a data file, starting from --e1 and --e2.
 
-    The file holds goodness. For rates of cooperation by treatment, use jaxrep.fit_averages.
+    The file holds goodness. For a log of who helped whom, use fit-decisions; and for rates of
+    cooperation by treatment, jaxrep.fit_averages.
     """
     if solver not in ("theory", "simulated"):
         raise ValueError(f"--solver takes theory or simulated, got {solver!r}")

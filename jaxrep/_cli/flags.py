@@ -201,7 +201,7 @@ def with_flags(command: Callable[..., Output | None], **defaults: object) -> Cal
     """
     flags: list[inspect.Parameter] = []
     groups: dict[str, type[FlagGroup]] = {}
-    parameters = inspect.signature(command).parameters
+    parameters, stem = inspect.signature(command).parameters, command.__name__.replace("_", "-")
     for name, parameter in parameters.items():
         if isinstance(parameter.annotation, type) and issubclass(parameter.annotation, FlagGroup):
             groups[name] = parameter.annotation
@@ -220,7 +220,7 @@ def with_flags(command: Callable[..., Output | None], **defaults: object) -> Cal
         if "typed" in parameters:
             defaulted = {name for name in values if (x := source(name)) and x.name == "DEFAULT"}
             values["typed"] = frozenset(values.keys() - defaulted)
-        check_folder(out, command.__name__, [x for x in values.values() if isinstance(x, Path)])
+        check_folder(out, stem, [x for x in values.values() if isinstance(x, Path)])
         if cache:
             cache_compiled_code()
         for name, group in groups.items():
@@ -229,7 +229,7 @@ def with_flags(command: Callable[..., Output | None], **defaults: object) -> Cal
             values["out"] = out
         # Of several processes, only the first has anything to save.
         if (output := command(**values)) is not None:
-            save(out, command.__name__, output)
+            save(out, stem, output)
 
     vars(flat)["__signature__"] = inspect.Signature(flags)
     flat.__annotations__ = {flag.name: flag.annotation for flag in flags}

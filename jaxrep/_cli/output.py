@@ -36,6 +36,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _FURTHER_TABLES = {
     "run": ("classes", "groups", "tags", "counts", "individuals"),
     "fit": ("classes", "norms"),
+    "fit-decisions": ("individuals",),
     "invasion": ("ranges",),
     "fixation": ("abundance", "groups"),
     "replicator": ("rest-points",),
@@ -145,7 +146,7 @@ def yes_or_no(flags: ArrayLike) -> list[str]:
     return ["yes" if flag else "NO" for flag in np.ravel(np.asarray(flags))]
 
 
-def as_text(label: int | str) -> int | str:
+def as_text(label: object) -> object:
     """A user's label in a form that no spreadsheet evaluates."""
     return f"'{label}" if isinstance(label, str) and label.startswith(_FORMULA_STARTS) else label
 

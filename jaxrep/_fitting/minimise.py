@@ -1,4 +1,4 @@
-"""One loop of descent for both fits, in JAX or NumPy, and the steps that it takes by default."""
+"""One loop of descent for all fits, in JAX or NumPy, and the steps that it takes by default."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -79,6 +79,9 @@ class FisherScoring:
     Classes differ a hundredfold in weight, which first-order methods take thousands of steps over.
     """
 
+    def __init__(self, rounding: float = 1e-5) -> None:
+        self.rounding = rounding
+
     def begin(self, start: Numbers) -> Position:
         return Position(start, array_library().full((), 1e-2, float))
 
@@ -87,7 +90,7 @@ class FisherScoring:
     ) -> tuple[Position, Numbers]:
         xp, (here, damping) = array_library(), position
         # Near the minimum, rounding in the loss exceeds what a step can gain.
-        ceiling = slope.loss * (1 + 1e-5) + 1e-10
+        ceiling = slope.loss * (1 + self.rounding) + 1e-10
 
         def attempt(last: _Attempt) -> _Attempt:
             there = problem.inside(here + slope.newton_step(last.damping))

@@ -19,7 +19,7 @@ UNSETTLED = "the simulations at the estimate have not settled, so its errors can
 
 
 class Fit(Printable):
-    """The fields are described by the results of `fit_model` and `fit_averages`."""
+    """The fields are described by the result of each kind of fit."""
 
     estimates: dict[str, Array]
     stderr: dict[str, Array]
@@ -31,6 +31,15 @@ class Fit(Printable):
     def _quality(self) -> list[str]:
         """Lines that say how well one concrete fit describes its data."""
 
+    def _label(self, name: str, index: tuple[int, ...]) -> str:
+        return name + (str(list(index)) if index else "")
+
+    def _check_interval(self, name: str, level: float) -> None:
+        if name not in self.stderr:
+            raise ValueError(f"{name!r} was not fitted; the fit has {', '.join(self.stderr)}")
+        if not 0 < level < 1:
+            raise ValueError(f"level must be in (0, 1), got {level}")
+
     @standard_promotion
     def _interval(
         self, name: str, level: float, models: list[Model], freedom: Array | int
@@ -38,10 +47,7 @@ class Fit(Printable):
         """From Student's t with so many degrees of freedom, or normal if 0."""
         from scipy.special import stdtrit
 
-        if name not in self.stderr:
-            raise ValueError(f"{name!r} was not fitted; the fit has {', '.join(self.stderr)}")
-        if not 0 < level < 1:
-            raise ValueError(f"level must be in (0, 1), got {level}")
+        self._check_interval(name, level)
         stderr = self.stderr[name]
         quantiles = stdtrit([1e9, *range(1, MAX_BLOCKS)], (1 + level) / 2).astype(stderr.dtype)
         # JAX refuses to index by an array that is split between explicit axes of a mesh.
@@ -59,15 +65,16 @@ class Fit(Printable):
     def _lines(self) -> list[str]:
         if self.converged.ndim:
             return []
-        lines = []
+        rows = []
         for name, values in self.estimates.items():
             for index in np.ndindex(values.shape):
                 error = float(np.asarray(self.stderr[name])[index])
                 verdict = "(sample size unknown)" if np.isnan(error) else f"+/- {error:.2g}"
                 if not np.asarray(self.identified[name])[index]:
                     verdict = "not identified"
-                label = name + (str(list(index)) if index else "")
-                lines.append(f"{label:<17} {np.asarray(values)[index]:.5f}  {verdict}")
+                rows.append((self._label(name, index), np.asarray(values)[index], verdict))
+        width = max([17, *(len(label) for label, *_ in rows)])
+        lines = [f"{label:<{width}} {value:.5f}  {verdict}" for label, value, verdict in rows]
         lines += self._quality()
         if not self.converged:
             lines.append("The fit did not converge.")

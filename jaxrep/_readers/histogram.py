@@ -372,8 +372,9 @@ def _check_are_no_decisions(column: Column) -> None:
     binary = all(opinion(cell) in ("0", "1") for cell in set(column.cells))
     if binary and role(column.name) not in ("goodness", "admirers"):
         raise ValueError(
-            "a column of only 0 and 1 looks like decisions to help, whose rate jaxrep.fit_averages "
-            f"fits; if it is goodness, {flag('layout')} with values or table, and {flag('n')}"
+            "a column of only 0 and 1 looks like decisions to help, which jaxrep.fit_decisions "
+            f"and jaxrep.fit_averages fit; if it is goodness, {flag('layout')} with values or "
+            f"table, and {flag('n')}"
         )
 
 

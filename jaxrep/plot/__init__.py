@@ -1,5 +1,6 @@
 """Figures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from ._decisions import decisions
 from ._evolution import abundances, invasion_table, shares, simplex, stable_region
 from ._parameters import sensitivity, sweep_heatmap, sweep_lines
 from ._reputation import course, fit, histogram, image, loss, maps, residuals
@@ -7,6 +8,7 @@ from ._reputation import course, fit, histogram, image, loss, maps, residuals
 __all__ = [
     "abundances",
     "course",
+    "decisions",
     "fit",
     "histogram",
     "image",
