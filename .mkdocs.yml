@@ -44,6 +44,7 @@ nav:
       - Fitting by theory: fitting.md
       - Logs of decisions: decisions.md
       - Invasion and fixation: evolution.md
+      - Designing a norm: design.md
       - Imitation: imitation.md
       - Shares through time: dynamics.md
       - Speed: performance.md

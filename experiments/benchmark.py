@@ -155,6 +155,15 @@ def fit_to_a_log(copies=10):
     return first, f"**{first:.0f} s**, with compiling; ten times the log: {growth}"
 
 
+def action_rules():
+    model = paper(200, "L1")
+    rules = partial(jaxrep.invasion_fitness, mutant=model.norm.action_rules(), benefit=3)
+    one = partial(jaxrep.equilibrium, model)
+    first, direct = against(partial(rules, model), one, "one equilibrium in float32", ROUNDS)
+    jitted = against(partial(jax.jit(rules), model), one, "that equilibrium", ROUNDS)[1]
+    return first, f"a direct call, in float64: {direct}; under `jit`, in float32: {jitted}"
+
+
 def many_norms(norms, time):
     work = partial(jaxrep.fixation, STUDIED, norms, jax.random.key(0), benefit=3, time=time)
     pairs = len(norms) * (len(norms) - 1) // 2
@@ -468,6 +477,7 @@ CASES = {
     "`equilibrium`, L1, n = 800, 800 cells": lambda: alone(
         partial(jaxrep.equilibrium, paper(800, "L1"), jaxrep.Grid(800))
     ),
+    "`invasion_fitness`, the 16 action rules, L1, n = 200": action_rules,
     "`fit_mixture`, n = 500": fit_mixture,
     "`fit_model`, n = 500": fit_model,
     "`fit_decisions`, 5,070 decisions in 30 sessions": fit_to_a_log,

@@ -237,6 +237,8 @@ _Tree = TypeVar("_Tree")
 _KEEP_OPINION = np.indices((2, 2, 2))[1].astype(bool)
 _NO_NAME = np.zeros(NAME_BYTES, np.uint8)
 _MOST_NAMES_SHOWN = 8
+#: Every deterministic `act[recipient, self]`, counting in binary.
+ACTION_RULES = np.array(list(itertools.product((False, True), repeat=4))).reshape(16, 2, 2)
 #: The fields of a `Norm` that hold its tables. Stored files call them the same.
 TABLES = ("assess", "act", "recipient")
 
@@ -315,6 +317,16 @@ class Norm(eqx.Module):
         """
         assess, act, _ = distinct_tables(as_size("order", order, 2, 3), twins)
         return _on_device(_assembled(assess, act, None, None, batch_axes=1))
+
+    def action_rules(self) -> "Norm":
+        """A stack of the 16 norms that judge as this one does, and act by any fixed rule.
+
+        They count in binary through `act[recipient, self]`, from never helping to always helping.
+        """
+        as_norm(self)
+        return Norm.stack(
+            [Norm(self.assess, act, recipient=self.recipient) for act in ACTION_RULES]
+        )
 
     def with_name(self, name: str | None) -> "Norm":
         """A copy of one norm under another name, or under none."""

@@ -17,6 +17,7 @@ PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
 LONGEST = ("api.md", "command-line.md", "gradients.md", "own-mechanisms.md", "replications.md")
+LONGEST += ("decisions.md", "design.md")
 MARKS = {"README.md": []} | dict.fromkeys(LONGEST, (pytest.mark.slow, pytest.mark.release))
 
 
@@ -38,8 +39,8 @@ def commands(page):
     ],
 )
 def test_examples(page, tmp_path, monkeypatch, capsys, request):
-    # That page simulates for so long that optimised code repays its compiling.
-    if page != "replications.md":
+    # Those pages compute for so long that optimised code repays its compiling.
+    if page not in ("replications.md", "decisions.md", "design.md"):
         request.getfixturevalue("quick_compile")
     shutil.copytree(ROOT / "docs" / "samples", tmp_path / "docs" / "samples")
     monkeypatch.chdir(tmp_path)

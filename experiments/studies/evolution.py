@@ -4,12 +4,12 @@ from functools import partial
 
 import jax
 import numpy as np
-from report import panels, save
+from report import panels, save, write_table
 
 import jaxrep
 from jaxrep import plot
 
-from .comparison import RAN, STORED, Row, bars, compare, mark, mean_and_error
+from .comparison import PAGE, RAN, STORED, Row, bars, compare, mark, mean_and_error
 
 
 def three_types(follow):
@@ -64,4 +64,30 @@ def groups(evolve):
     compare("two norms", RAN, rows, within=1e-7, on_page=False)
 
 
-STUDIES = (three_types, imitation, groups)
+def resisting(tested):
+    def cooperation(norm):
+        model = jaxrep.Model(norm, n=100, e1=0.05, e2=0.05)
+        return jaxrep.cooperation(model, jaxrep.equilibrium(model))
+
+    def cells(cooperation, stable):
+        ends = f"{stable.low:.2f} to {stable.high:.2f}".replace("to inf", "and up")
+        return f"{cooperation:.3f}", "none" if stable.empty else ends
+
+    # A population of 100 is quick to solve, and within 0.05 of a large one. NaN passes too.
+    norms = jaxrep.Norm.all(3)
+    screened = norms[np.flatnonzero(~(np.asarray(jax.lax.map(cooperation, norms)) < 0.65))]
+    eight = jaxrep.Norm.stack(jaxrep.LEADING_EIGHT).names
+    found = {name: tested(name) for name in dict.fromkeys([*eight, *screened.names])}
+    assert not any(np.isnan(stable.low) for _, stable in found.values())
+    high = [name for name, (rate, _) in found.items() if rate > 0.7]
+    print(f"{len(high)} norms keep cooperation above 0.7")
+    chosen = {*eight, *(name for name in high if not found[name][1].empty)}
+    rows = [
+        [name, *cells(*found[name]), *cells(*tested(name, [jaxrep.mechanisms.Institution()]))]
+        for name in sorted(chosen, key=lambda name: (-found[name][0], name))
+    ]
+    header = ["norm", "cooperation in private", "stable b/c", "cooperation in public", "stable b/c"]
+    write_table(PAGE, "resisting", header, rows)
+
+
+STUDIES = (three_types, imitation, groups, resisting)

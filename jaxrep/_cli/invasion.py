@@ -19,7 +19,10 @@ _MOST_NEUTRAL_SHOWN = 6
 def invasion(
     *,
     norm: Norms = None,
-    mutant: Annotated[list[str] | None, Option(help="By default all that theory covers.")] = None,
+    mutant: Annotated[list[str] | None, Option(help="By default as for stable_range.")] = None,
+    action_rules: Annotated[
+        bool, Option(help="Try the 16 mutants that judge as each resident does.")
+    ] = False,
     n: Annotated[int, Option(help="The population, for third-order residents.")] = PAPERS_N,
     rules: ModelFlags,
     game: GameFlags,
@@ -33,6 +36,10 @@ def invasion(
     common = norm_names(mutant) or min(defaults.values(), key=len)
     differ = not mutant and len({tuple(x) for x in defaults.values() if len(x) == len(common)}) > 1
     mutants_of = defaults if differ else dict.fromkeys(models, common)
+    if action_rules:
+        own = {name: model.norm.action_rules().names for name, model in models.items()}
+        differ = True
+        mutants_of = {x: list(dict.fromkeys([*norm_names(mutant), *own[x]])) for x in models}
     # Refuses a bad game or mutant before the bar appears.
     invasion_fitness(shared, mutants_of[residents[0]], **payoffs)
 

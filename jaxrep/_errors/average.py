@@ -14,7 +14,7 @@ from .totals import BLOCKS
 
 
 class Average(Printable):
-    """The result of `average`. Each attribute has the shape of one entry of the series.
+    """The result of `average`, or of a simulated invasion. All attributes have one shape.
 
     Attributes:
         mean: The mean over time.

@@ -1,35 +1,45 @@
 """Whether a rare mutant spreads, and the ratios of benefit to cost at which none does."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.checks import NotDescribed, nan_unless, warn
-from .._base.host import product
 from .._base.printing import Printable, Verbatim
 from .._base.types import RealLike
-from .._device.backend import float64_device, portable_jit, precisely, standard_promotion
+from .._device.backend import (
+    any_in_batch,
+    float64_device,
+    portable_jit,
+    precisely,
+    standard_promotion,
+)
 from .._device.programs import is_traced, is_under_transformation
+from .._errors.average import Average
+from .._errors.settled import warn_of_doubts
+from .._fitting.least_squares import Simulated, spec_of
 from .._model import scope
-from .._model.distribution import Distribution
 from .._model.game import check_game
-from .._model.model import Model, group_count, judges_recipient
+from .._model.model import Model, check_model, group_count, judges_recipient
 from .._norms import (
+    ACTION_RULES,
     SECOND_ORDER_NORMS,
     Norm,
     NormLike,
     NormsLike,
     Tables,
     anonymous,
+    as_norm,
     as_norms,
     batch_shape,
     common_stack,
@@ -39,84 +49,12 @@ from .._norms import (
     recipient_table,
     simplest,
 )
-from .._theory.chances import action_chances, bad_and_good, cooperation, verdict_chances
+from .._slopes.expect import Expectation, expectation, lead_in_payoff
 from .._theory.equilibrium import equilibrium, has_equilibrium, require_errors
-from .._theory.grids import chebyshev_nodes, interpolation
-from .._theory.linear import contract, solve
 from .._theory.mean_field import require_equilibrium, solve_field
 from .._theory.solvers import Grid, Solver, prepare
-from .._theory.third_order import bystander_chances
 from ..mechanisms import Institution, Punishment, Rounds
-
-# How a rare mutant and the residents treat each other.
-#
-# After Fujimoto and Ohtsuki (arXiv:2302.03265), in terms of differences from the residents, so that
-# a mutant that is nearly neutral keeps its digits.
-
-
-class HelpRates(NamedTuple):
-    """Rates of help. `C[i, j]` is from `i` to `j`; W is the resident and M the mutant."""
-
-    residents: Array  # C[W, W]
-    gain: Array  # C[W, M] - C[W, W]
-    loss: Array  # C[M, W] - C[W, W]
-    mutants: Array  # C[M, M]
-
-
-def second_order_encounters(resident: Model, mutant: Model, size: int) -> HelpRates:
-    """In an infinite population, where `p` and `q` are goodness in residents' and mutants' eyes."""
-    nodes = chebyshev_nodes(size)
-    p = jnp.asarray(nodes)
-    views = bad_and_good(p)
-    verdicts, mutant_verdicts = (verdict_chances(m)[1, ..., 0] for m in (resident, mutant))
-    actions, mutant_actions = (action_chances(m)[..., 0] for m in (resident, mutant))
-    maps = product(verdicts, views)
-    moves = product(actions, views)[..., None] * interpolation(maps, nodes)
-    slopes = (mutant_verdicts[:, 1] - mutant_verdicts[:, 0])[:, None]
-    disagreement = product(mutant_verdicts - verdicts, views)
-
-    def carried(decay: Array, source: Array) -> Array:
-        """The stationary measure that each action shrinks by `decay` and feeds with `source`."""
-        matrix = jnp.eye(size) - (decay[..., None] * moves).sum(axis=0)
-        return solve(matrix.T, contract("aj,ajm->m", source, moves))
-
-    uniform = jnp.full(size, 1 / size)
-    mass = solve((jnp.eye(size) - moves.sum(axis=0) + uniform).T, uniform)
-    # The measures of q - p and of its square.
-    gap = carried(slopes, mass * disagreement)
-    gap_squared = carried(slopes**2, (mass * disagreement + 2 * slopes * gap) * disagreement)
-
-    helps, mutant_helps = actions[1], mutant_actions[1]
-    extra_help = mass * product(mutant_helps - helps, views) + jnp.diff(mutant_helps) * gap
-    q, q_squared = (mass * p + gap).sum(), (mass * p**2 + 2 * gap * p + gap_squared).sum()
-    same = jnp.array([[1 - 2 * q + q_squared, q - q_squared], [q - q_squared, q_squared]])
-    among_mutants = contract("ar,as,rs->", mutant_actions, mutant_verdicts, same)
-    return HelpRates(
-        (mass * product(helps, views)).sum(),
-        (helps[1] - helps[0]) * (extra_help * (maps[1] - maps[0])).sum(),
-        extra_help.sum(),
-        product(mutant_helps, bad_and_good(among_mutants)),
-    )
-
-
-def unconditional_encounters(resident: Model, mutant: Model, state: Distribution) -> HelpRates:
-    """For a mutant whose action ignores reputations, among residents of any order.
-
-    Its new goodness is bilinear in its own and its recipient's, which are independent, so the
-    means alone close the equation.
-    """
-    actions = action_chances(mutant)[:, 0, 0]
-    changes = contract(
-        "vard,a,r->vd", bystander_chances(resident), actions, bad_and_good(state.mean)
-    )
-    goodness = changes[1, 0] / (changes[1, 0] + changes[0, 1])
-    assert state.good_self_image is not None
-    slope = product(
-        jnp.diff(action_chances(resident)[1], axis=0)[0], bad_and_good(state.good_self_image)
-    )
-    residents = cooperation(resident, state)
-    return HelpRates(residents, slope * (goodness - state.mean), actions[1] - residents, actions[1])
-
+from .rare_mutants import HelpRates, action_rule_encounters, second_order_encounters, two_views
 
 # The answer, and a coarser one whose difference from it measures the error.
 _NODES = (128, 96)
@@ -132,18 +70,50 @@ class Effect(NamedTuple):
     error: Array
 
 
-def invasion(model: Model, mutant: NormLike) -> Float[Array, "2 2"]:
+@overload
+def invasion(model: Model, mutant: NormLike, *, solver: None = None) -> Float[Array, "2 2"]: ...
+@overload
+def invasion(model: Model, mutant: NormLike, *, solver: Simulated) -> Average: ...
+def invasion(
+    model: Model, mutant: NormLike, *, solver: Simulated | None = None
+) -> Float[Array, "2 2"] | Average:
     """The rates `C[i, j]` at which `i` helps `j`, with 0 the resident and 1 a rare mutant.
 
-    Second-order residents are solved in the infinite population, whatever `model.n`, against any
-    second-order mutant. Third-order or partly observed residents use `Grid()` at `model.n`, and
-    take only mutants that ignore reputations, such as ALLC and ALLD.
+    Theory takes every mutant that judges as the residents do, whatever its actions, and those that
+    ignore reputations, such as ALLC and ALLD. Second-order residents are solved in the infinite
+    population, whatever `model.n`, and also take any second-order mutant. Third-order or partly
+    observed residents use `Grid()` at `model.n`.
 
     With mechanisms the rates are those of `mean_field`. `Independent`, `Solitary` and `Institution`
     take mutants of either order; an institution judges them by the residents' norm. `Empathy` alone
     takes mutants that judge as the residents do, or whose verdict is fixed, as for ALLC and ALLD.
+
+    Args:
+        model: The residents, who follow one norm.
+        mutant: A norm, or its name.
+        solver: `Simulated(...)` plays any mutant under any mechanism, as the last of `n`
+            individuals. The result is then an `Average`, whose `mean` can be differentiated as
+            from `expect`. One mutant meets no other, so `C[1, 1]` is NaN.
     """
-    return _rates_of_help(_encounters(model, [mutant], _solve)[0])
+    if solver is None:
+        return _rates_of_help(_encounters(model, [mutant], _solve)[0])
+    found = _one_among(model, as_norm(mutant), solver)
+    warn_of_doubts(found.valid, found.settled, solver.burn_in)
+    rates, errors = found.group_cooperation, found.stderr["group_cooperation"]
+    known = np.array([[True, True], [True, False]])
+    rates, errors = (jnp.where(known, x, np.nan) for x in (rates, errors))
+    return Average(rates, errors, jnp.broadcast_to(found.settled, (2, 2)))
+
+
+def _one_among(model: Model, mutant: Norm, solver: Simulated) -> Expectation:
+    check_model(model)
+    if not isinstance(solver, Simulated):
+        raise ValueError(f"solver must be jaxrep.Simulated(...), or None, got {solver!r}")
+    if group_count(model):
+        raise NotDescribed("invasion does not describe a mixed population; use expect")
+    n = scope.require_finite(model, "Simulated(...)")
+    mixed = model.replace(norm=[anonymous(model.norm), anonymous(mutant)], counts=[n - 1, 1])
+    return expectation(mixed, spec_of(solver, mixed))
 
 
 @portable_jit
@@ -153,17 +123,54 @@ def _rates_of_help(only_mutant: HelpRates) -> Array:
     return jnp.array([from_residents, [rates.residents + rates.loss, rates.mutants]])
 
 
+@overload
 def invasion_fitness(
-    model: Model, mutant: NormLike | NormsLike, *, benefit: RealLike, cost: RealLike = 1.0
-) -> Float[Array, "..."]:
+    model: Model,
+    mutant: NormLike | NormsLike,
+    *,
+    benefit: RealLike,
+    cost: RealLike = 1.0,
+    solver: None = None,
+) -> Float[Array, "..."]: ...
+@overload
+def invasion_fitness(
+    model: Model,
+    mutant: NormLike | NormsLike,
+    *,
+    benefit: RealLike,
+    cost: RealLike = 1.0,
+    solver: Simulated,
+) -> Average: ...
+def invasion_fitness(
+    model: Model,
+    mutant: NormLike | NormsLike,
+    *,
+    benefit: RealLike,
+    cost: RealLike = 1.0,
+    solver: Simulated | None = None,
+) -> Float[Array, "..."] | Average:
     """A rare mutant's payoff minus a resident's, or one such number for each in a list.
 
-    It is exactly 0 for a neutral mutant.
+    By theory it is exactly 0 for a neutral mutant. `model.norm.action_rules()` lists those that
+    judge as the residents do. The mutants and the `solver` are as for `invasion`; a simulated
+    payoff includes the mechanisms' transfers.
     """
-    benefit, cost, valid = check_game(benefit, cost)
-    gain, loss = gain_and_loss(model, mutant)
-    fitness = nan_unless(valid, benefit * gain.value - cost * loss.value)
-    return fitness[0] if _is_one(mutant) else fitness
+    game = benefit, cost, valid = check_game(benefit, cost)
+    if solver is None:
+        gain, loss = gain_and_loss(model, mutant)
+        fitness = nan_unless(valid, benefit * gain.value - cost * loss.value)
+        return fitness[0] if _is_one(mutant) else fitness
+
+    def simulated(norm: Norm) -> tuple[Average, Array]:
+        found = _one_among(model, norm, solver)
+        return lead_in_payoff(found, *game), found.valid
+
+    if _is_one(mutant):
+        lead, valid = simulated(as_norm(mutant))
+    else:
+        lead, valid = jax.vmap(simulated)(Norm.stack(mutant))
+    warn_of_doubts(valid, lead.settled, solver.burn_in)
+    return lead
 
 
 def _is_one(norm: NormLike | NormsLike) -> bool:
@@ -202,20 +209,49 @@ def _effects(both: HelpRates, errors: Array) -> tuple[Effect, Effect]:
     return effect(both.gain), effect(both.loss)
 
 
-def _is_described(model: Model, mutant: Norm) -> Array | np.bool_:
-    xp = jnp if is_traced(mutant) else np
-    with jax.ensure_compile_time_eval():
-        assess, act = (xp.asarray(table) for table in full_tables(mutant))
-        recipient = recipient_table(mutant)
-    unconditional = xp.all(act == act[0, 0])
-    if scope.remembers_donor(model):
-        return unconditional
-    second_order = xp.all(assess[..., 0] == assess[..., 1]) & xp.all(act[:, 0] == act[:, 1])
-    if recipient is not None:
-        # In a stack, a norm that does not judge the recipient has the table that changes nothing.
-        table = xp.asarray(recipient)
-        second_order &= xp.all(table[:, 0] == 0) & xp.all(table[:, 1] == 1)
-    return unconditional | second_order
+class _Kind(NamedTuple):
+    """Which of the theories for plain residents describe a mutant."""
+
+    unconditional: Array | np.bool_
+    judges_alike: Array | np.bool_
+    second_order: Array | np.bool_
+
+    @staticmethod
+    def of(model: Model, mutant: Norm) -> "_Kind":
+        xp = jnp if is_traced((mutant, model.norm)) else np
+        with jax.ensure_compile_time_eval():
+            assess, act = (xp.asarray(table) for table in full_tables(mutant))
+            usual, recipient = xp.asarray(full_tables(model.norm)[0]), recipient_table(mutant)
+        spares_recipient = np.True_
+        if recipient is not None:
+            # In a stack, a norm that spares the recipient has a table that changes nothing.
+            table = xp.asarray(recipient)
+            spares_recipient = xp.all(table[:, 0] == 0) & xp.all(table[:, 1] == 1)
+        is_simple = xp.all(assess[..., 0] == assess[..., 1]) & xp.all(act[:, 0] == act[:, 1])
+        return _Kind(
+            xp.all(act == act[0, 0]),
+            xp.all(assess == usual) & spares_recipient,
+            is_simple & spares_recipient & (not scope.remembers_donor(model)),
+        )
+
+    @property
+    def is_described(self) -> Array | np.bool_:
+        return self.unconditional | self.judges_alike | self.second_order
+
+
+@jax.custom_jvp
+def _zero_if_tied(usual: Array, own: Array, must_be_tied: Array) -> Array:
+    """Its derivative is NaN in one table of verdicts alone, which would leave the theory."""
+    # It reads all its arguments, so that `vmap` batches it as it does its derivative.
+    return 0 * (usual + own).sum() * must_be_tied
+
+
+@partial(_zero_if_tied.defjvp, symbolic_zeros=True)
+@standard_promotion
+def _tied_slope(primals: tuple[Array, ...], tangents: PyTree) -> tuple[Array, Array]:
+    moving = [x for x in tangents[:2] if type(x) is not SymbolicZero]
+    factor = jnp.where(primals[2] & (len(moving) == 1), jnp.nan, 0)
+    return _zero_if_tied(*primals), factor * sum(x.sum() for x in moving)
 
 
 def _with_rare(model: Model, mutant: Norm) -> Model:
@@ -227,11 +263,12 @@ def _require_described(model: Model, mutants: list[Norm]) -> None:
     if group_count(model) or not model.mechanisms:
         scope.require_well_mixed(model, "invasion")
         require_errors(model)
-        if any(not is_traced(each) and not _is_described(model, each) for each in mutants):
+        known = (each for each in mutants if not is_traced((each, model.norm)))
+        if not all(_Kind.of(model, each).is_described for each in known):
             raise NotDescribed(
                 "with a third-order norm, partial observation or verdicts on the recipient, "
-                "invasion takes only mutants that ignore reputations, such as ALLC and ALLD; use "
-                "fixation"
+                "theory takes only mutants that judge as the residents do, or that ignore "
+                "reputations, as ALLC and ALLD do; use fixation, or solver=jaxrep.Simulated(...)"
             )
         return
     scope.require_mean_field(model, "invasion", "fixation")
@@ -267,7 +304,10 @@ def _encounters(
 
 @portable_jit
 def _solve_twice(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRates, Array]:
-    """At the model's rates, and then at clear ones. An end of a range can make a 0, so it stays."""
+    """At the model's rates; and if an effect is faint, at clear ones, or else with zeros there.
+
+    An end of a rate's range can make a 0, so it stays.
+    """
 
     def with_clear(rate: Array, clear: float) -> Array:
         return jnp.stack([rate, jnp.where((rate > 0) & (rate < 0.5), clear, rate)])
@@ -275,7 +315,18 @@ def _solve_twice(model: Model, mutants: Norm, solver: Solver | None) -> tuple[He
     def at(rates: tuple[Array, Array]) -> tuple[HelpRates, Array]:
         return _solve(eqx.tree_at(lambda x: (x.e1, x.e2), model, rates), mutants, solver)
 
-    return lax.map(at, (with_clear(model.e1, _CLEAR_E1), with_clear(model.e2, _CLEAR_E2)))
+    def if_in_doubt(in_doubt: Array, rates: tuple[Array, Array]) -> tuple[Array, PyTree]:
+        found, errors = lax.cond(any_in_batch(in_doubt), at, lambda _: nothing, rates)
+        is_faint = jnp.minimum(abs(found.gain), abs(found.loss)) <= errors
+        return (is_faint & ~is_resident).any(), (found, errors)
+
+    # A mutant that is the resident is neutral at any rates.
+    tables = zip(full_tables(mutants), full_tables(model.norm), strict=True)
+    is_resident = jnp.hstack([(x == y).reshape(len(mutants), -1) for x, y in tables]).all(axis=1)
+    zeros = jnp.zeros(len(mutants))
+    nothing = HelpRates(zeros, zeros, zeros, zeros), zeros
+    both = with_clear(model.e1, _CLEAR_E1), with_clear(model.e2, _CLEAR_E2)
+    return lax.scan(if_in_doubt, jnp.asarray(True), both)[1]
 
 
 @portable_jit
@@ -284,15 +335,24 @@ def _solve(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRate
     rounding = max(8 * float(jnp.finfo(model.e2.dtype).eps), _LEAST_ERROR)
 
     def against(norm: Norm) -> tuple[HelpRates, Array]:
-        mutant, error = model.replace(norm=norm), jnp.zeros(())
+        mutant, kind, error = model.replace(norm=norm), _Kind.of(model, norm), jnp.zeros(())
+        goes_by_rule = ~kind.second_order | (kind.judges_alike & (norm.order == 3))
         if state is not None:
-            rates = unconditional_encounters(model, mutant, state)
+            rates = action_rule_encounters(model, mutant, two_views(state.mass, state.p))
         else:
-            rates, coarse = (second_order_encounters(model, mutant, size) for size in _NODES)
+            (rates, views), (coarse, _) = (
+                second_order_encounters(model, mutant, size) for size in _NODES
+            )
             error = jnp.maximum(
                 jnp.abs(rates.gain - coarse.gain), jnp.abs(rates.loss - coarse.loss)
             )
-        valid = has_equilibrium(model) & norm_is_valid(norm) & _is_described(model, norm)
+            if norm.order == 3:
+                by_rule = action_rule_encounters(model, mutant, views)
+                rates = jax.tree.map(partial(jnp.where, goes_by_rule), by_rule, rates)
+        tables = (full_tables(x)[0].astype(float) for x in (model.norm, norm))
+        zero = _zero_if_tied(*tables, jnp.asarray(goes_by_rule & ~kind.unconditional))
+        rates = HelpRates(*(rate + zero for rate in rates))
+        valid = has_equilibrium(model) & norm_is_valid(norm) & kind.is_described
         rates = HelpRates(*(nan_unless(valid & (error < _MAX_ERROR), rate) for rate in rates))
         return rates, 4 * error + rounding
 
@@ -312,8 +372,6 @@ _SAME_RATIO = 1e-5
 # The most that the bounds on the solver's error may leave an end in doubt.
 _MOST_DOUBT = 0.01
 _MOST_NEUTRAL_SHOWN = 6
-# Every deterministic `act[recipient, self]`, counting in binary.
-_ACTION_RULES = np.array(list(itertools.product((False, True), repeat=4))).reshape(16, 2, 2)
 
 
 class StableRange(Printable):
@@ -368,10 +426,10 @@ class StableRange(Printable):
 def _other_action_rules(act: Array) -> Array | np.ndarray:
     """All 16 if `act` holds probabilities, so that their number is known when it is traced."""
     if act.dtype != bool:
-        return _ACTION_RULES
+        return ACTION_RULES
     xp = jnp if is_traced(act) else np
-    own = (xp.asarray(act).reshape(2, -1) == _ACTION_RULES).all(axis=(1, 2)).argmax()
-    return xp.asarray(_ACTION_RULES)[np.arange(15) + (own <= np.arange(15))]
+    own = (xp.asarray(act).reshape(2, -1) == ACTION_RULES).all(axis=(1, 2)).argmax()
+    return xp.asarray(ACTION_RULES)[np.arange(15) + (own <= np.arange(15))]
 
 
 def default_mutants(model: Model) -> tuple[str, ...]:
@@ -392,7 +450,8 @@ def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> S
     By default they are `SECOND_ORDER_NORMS`, in that order, with the resident itself among them
     as a neutral one; or ALLC and ALLD for third-order or partly observed residents, and with
     `Empathy` alone. Under an `Institution` they are the 15 other deterministic action rules, or
-    all 16 if the residents' rule holds probabilities.
+    all 16 if the residents' rule holds probabilities. Without one, pass
+    `model.norm.action_rules()` to try those.
 
     Both ends are NaN if rounding could move one by 1%, or decide whether the range is empty. That
     is likelier under `jit`, `vmap` and `grad`, which compute in JAX's precision and not in float64.

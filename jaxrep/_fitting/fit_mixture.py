@@ -7,10 +7,12 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._base.batches import Index, member_of
 from .._base.checks import NotDescribed, as_array, as_float, as_size, nan_unless, warn
 from .._base.host import added_at, array_library, either, on_host, product, while_loop
 from .._base.printing import Printable
@@ -101,8 +103,6 @@ class Comparison:
 
 def _classes(name: str, mixture: Mixture) -> np.ndarray:
     """Rows of weight, mean, variance, and 1 if the class is resolved."""
-    if not isinstance(mixture, Mixture) or is_traced(mixture) or mixture.weights.ndim != 1:
-        raise ValueError(f"{name} must be one concrete Mixture, such as fit.mixture")
     rows = np.stack([mixture.weights, mixture.means, mixture.variances], axis=1).astype(float)
     if np.isnan(rows).any():
         raise ValueError(f"{name} holds NaN")
@@ -116,8 +116,31 @@ def _widths(rows: np.ndarray) -> np.ndarray:
     return np.maximum(np.sqrt(rows[:, 2]), POINT_WIDTH)
 
 
-def compare(a: Mixture, b: Mixture) -> Comparison:
-    """Match the classes of two mixtures one to one, so that they share the most weight."""
+def compare(a: "Mixture | MixtureFit", b: "Mixture | MixtureFit") -> Comparison:
+    """Match the classes of two mixtures, or fits, one to one, so that they share the most weight.
+
+    Batch axes broadcast, and become the first levels of the table's index.
+    """
+    import pandas as pd
+
+    sides = [side.mixture if isinstance(side, MixtureFit) else side for side in (a, b)]
+    for name, side in zip("ab", sides, strict=True):
+        if not isinstance(side, Mixture) or is_traced(side):
+            raise ValueError(f"{name} must be a concrete Mixture, or a result of fit_mixture")
+    shapes = [side.weights.shape[:-1] for side in sides]
+    if not any(shapes):
+        return Comparison(_matched(*sides))
+
+    def members(side: Mixture) -> list[Mixture]:
+        side = jax.tree.map(lambda x: jnp.broadcast_to(x, (*shape, x.shape[-1])), side)
+        return [side[index] for index in np.ndindex(shape)]
+
+    shape = np.broadcast_shapes(*shapes)
+    tables = dict(zip(np.ndindex(shape), map(_matched, *map(members, sides)), strict=True))
+    return Comparison(pd.concat(tables))
+
+
+def _matched(a: Mixture, b: Mixture) -> "pd.DataFrame":
     import pandas as pd
     from scipy.optimize import linear_sum_assignment
 
@@ -136,7 +159,7 @@ def compare(a: Mixture, b: Mixture) -> Comparison:
         for place, side in enumerate("ab")
     }
     columns["resolved"] = np.nanmin(both[:, :, 3], axis=1) == 1
-    return Comparison(pd.DataFrame(columns, index=pd.RangeIndex(1, len(both) + 1, name="class")))
+    return pd.DataFrame(columns, index=pd.RangeIndex(1, len(both) + 1, name="class"))
 
 
 # The family of curves that `fit_mixture` fits.
@@ -298,7 +321,7 @@ _UNRESOLVED = (
 
 
 class MixtureFit(Printable):
-    """The result of `fit_mixture`. It prints as a table.
+    """The result of `fit_mixture`. It prints as a table, and a batch of them can be indexed.
 
     Attributes:
         mixture: The classes, heaviest first.
@@ -313,6 +336,9 @@ class MixtureFit(Printable):
     distribution: Distribution
     losses: Float[Array, "*batch steps"]
     converged: Bool[Array, "*batch"]
+
+    def __getitem__(self, index: Index) -> "MixtureFit":
+        return member_of(self, self.converged.shape, index)
 
     @property
     def resolved(self) -> Bool[Array, "*batch classes"]:

@@ -30,7 +30,7 @@ from .._theory.linear import symmetric_eigensystem
 
 
 class Simulated(eqx.Module):
-    """A `solver` for fits that simulates the model, and so takes any that `simulate` takes.
+    """A `solver` for fits and invasion that simulates, and so takes any model that `simulate` does.
 
     Each step of a fit plays the same key at its new parameters, with two more runs for each free
     number. The fit's errors include the noise of these runs, so make them several times as long as

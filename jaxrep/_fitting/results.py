@@ -1,11 +1,13 @@
 """What every fit of a model's parameters reports, prints and warns of."""
 
 import abc
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._base.batches import Index, member_of
 from .._base.checks import UnsettledWarning, warn
 from .._base.printing import Printable
 from .._device.backend import standard_promotion
@@ -14,6 +16,7 @@ from .._model.model import Model
 from .._model.tunable import keyword, tunable
 from .likelihood import MAX_BLOCKS
 
+_Fit = TypeVar("_Fit", bound="Fit")
 ANY_MODEL = "To fit any model, pass solver=jaxrep.Simulated(...)"
 UNSETTLED = "the simulations at the estimate have not settled, so its errors cannot be trusted"
 
@@ -26,6 +29,10 @@ class Fit(Printable):
     identified: dict[str, Array]
     converged: Bool[Array, "*batch"]
     settled: Bool[Array, "*batch"]
+
+    def __getitem__(self: _Fit, index: Index) -> _Fit:
+        """Some members of a batch of fits."""
+        return member_of(self, self.converged.shape, index)
 
     @abc.abstractmethod
     def _quality(self) -> list[str]:

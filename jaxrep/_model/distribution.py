@@ -1,14 +1,14 @@
 """A distribution of goodness: on evenly spaced points, or as a sum of Gaussian classes."""
 
 from collections.abc import Callable, Iterable, Sequence
-from types import EllipsisType
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.batches import Index, member_of
 from .._base.checks import as_array, as_float, as_size, check_range, nan_unless
 from .._base.host import added_at, array_library, on_host, summary
 from .._base.printing import Printable, Verbatim
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     import pandas
 
 MAX_BINS = 10**8
-_Index: TypeAlias = ArrayLike | slice | EllipsisType | None
 
 
 class Distribution(Printable):
@@ -130,13 +129,8 @@ class Distribution(Printable):
             converged=as_array("converged", [each.converged for each in parts]),
         )
 
-    def __getitem__(self, index: _Index) -> "Distribution":
-        if not self.converged.ndim:
-            raise TypeError("this Distribution has no batch axis to index; index its mass")
-        places = np.arange(self.converged.size).reshape(self.converged.shape)
-        chosen = (jnp.asarray(places) if is_traced(index) else places)[index]  # pyright: ignore[reportCallIssue, reportArgumentType]
-        rank = self.converged.ndim
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:])[chosen], self)
+    def __getitem__(self, index: Index) -> "Distribution":
+        return member_of(self, self.converged.shape, index)
 
     def _shown(self) -> dict[str, object]:
         if np.shape(self.mass)[-1:] < (2,):
@@ -318,6 +312,8 @@ CLASSES_SHOWN = 6
 class Mixture(Printable):
     """Gaussian classes along the last axis. A variance of 0 is a point mass.
 
+    Leading axes are batch axes, and can be indexed.
+
     Args:
         weights: Each class's share of the population, summing to 1.
         means: Each class's mean goodness, in [0, 1].
@@ -344,6 +340,9 @@ class Mixture(Printable):
             total = np.asarray(self.weights).sum(axis=-1)
             if (np.abs(total - 1) > 1e-3).any():
                 raise ValueError(f"weights must sum to 1, got {total}")
+
+    def __getitem__(self, index: Index) -> "Mixture":
+        return member_of(self, self.weights.shape[:-1], index)
 
     def _shown(self) -> dict[str, object]:
         fields, classes = self._public_fields(), np.size(self.weights)

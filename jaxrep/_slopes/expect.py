@@ -17,6 +17,7 @@ from .._base.printing import Printable, has_values, with_error
 from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
+from .._errors.average import Average
 from .._errors.settled import UNSEEN_EVENTS, Errors, warn_of_doubts
 from .._errors.totals import BY_GROUP, BY_ROLE, OVERALL, payoff
 from .._model.distribution import Distribution
@@ -109,6 +110,15 @@ def _payoff_errors(
     return errors + 0 * _payoffs(found, benefit, cost, is_game & has_error)
 
 
+def lead_in_payoff(found: Expectation, benefit: Array, cost: Array, is_game: Array) -> Average:
+    """The second group's payoff less the first's. Its error allows for what the two share."""
+    fixed = jax.lax.stop_gradient(found._sample)
+    deviations = {k: x - x[:, :1] for k, x in fixed.deviations.items() if k in BY_ROLE}
+    leads = Expectation(fixed._replace(deviations=deviations), found.replicates)
+    first, second = _payoffs(found._sample, benefit, cost, is_game)
+    return Average(second - first, leads.payoffs_stderr(benefit, cost)[1], found.settled)
+
+
 def expect(
     model: Model,
     key: KeyLike,
@@ -137,13 +147,17 @@ def expect(
             is chosen from the chances that the parameter changes, and from short pilot runs.
     """
     spec = SampleSpec.of(model, key, time, burn_in, start, replicates, step)
+    found = expectation(model, spec)
+    # An eager derivative traces the averages, but leaves these flags concrete.
+    warn_of_doubts(found.valid, found.settled, burn_in)
+    return found
+
+
+def expectation(model: Model, spec: SampleSpec) -> Expectation:
     if named := spec.steps.keys() - {""}:
         checked_names("step", sorted(named), model)
     constants = tuple((name, constant_rows(x.value)) for name, x in tunable(model).items())
-    found = _differentiable(constants, compilable(model), spec)
-    # An eager derivative traces the averages, but leaves these flags concrete.
-    warn_of_doubts(found.valid, found.errors.settled, burn_in)
-    return Expectation(found, spec.replicates)
+    return Expectation(_differentiable(constants, compilable(model), spec), spec.replicates)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -33,6 +33,7 @@ def test_intervals_from_a_distant_start_cover_the_truth(norm):
     truth, sets = TRUTH.replace(norm=norm), 60
     fits = [fit_model(replicates(truth, keys(10, s)), truth.replace(**FAR)) for s in range(sets)]
     assert all(fit.converged for fit in fits)
+    assert str(jax.tree.map(lambda *x: jax.numpy.stack(x), *fits[:3])[2]) == str(fits[2])
     assert np.mean([fit.misfit_ratio for fit in fits]) == pytest.approx(1, abs=0.2)
     for name in ("e1", "e2"):
         value = getattr(truth, name)

@@ -176,3 +176,22 @@ def test_a_direct_fit_is_the_compiled_one(quick_compile):
     for ours, theirs in zip(jax.tree.leaves(direct), jax.tree.leaves(traced), strict=True):
         assert jax.typeof(ours) == jax.typeof(theirs)
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-6)
+
+
+def test_a_batch_of_mixtures_or_fits_can_be_indexed_and_compared():
+    batch = Mixture([[0.7, 0.3], [0.4, 0.6]], [[0.9, 0.2], [0.2, 0.9]], np.full((2, 2), 1e-3))
+    assert (
+        batch[1].weights.tolist() == pytest.approx([0.4, 0.6])
+        and batch[::-1][1].mean == batch.mean[0]
+    )
+    fits = jax.tree.map(
+        lambda *x: jnp.stack(x), *(fit_mixture(x.binned(100), components=2) for x in batch)
+    )
+    np.testing.assert_allclose(fits[1].mixture.weights, [0.6, 0.4], atol=1e-3)
+    table = compare(fits, batch[0]).table
+    assert table.loc[1].equals(compare(fits[1].mixture, batch[0]).table)
+    np.testing.assert_allclose(table["weight_a"] - table["weight_b"], [0, 0, -0.1, 0.1], atol=1e-3)
+    with pytest.raises(TypeError, match="this Mixture has no batch axis"):
+        batch[0][0]
+    with pytest.raises(IndexError):
+        fits[2]
