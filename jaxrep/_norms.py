@@ -229,6 +229,30 @@ def constant_rows(table: object) -> tuple[bool, ...]:
     return _CONSTANT_ROWS.get(id(table), ())
 
 
+# Which traced tables are copies of one, so that a derivative moves them all alike. As above, that
+# cannot be seen from their tangents, so it is noted when they are stacked and split.
+
+_SOURCES: dict[int, object] = {}
+
+
+def source_of(table: object) -> object:
+    return _SOURCES.get(id(table), table)
+
+
+def _note_source(table: object, source: object) -> None:
+    _SOURCES[id(table)] = source
+    weakref.finalize(table, _SOURCES.pop, id(table), None)
+
+
+def _rows_of(
+    stack: "Array | np.ndarray", places: np.ndarray | np.integer | int
+) -> "Array | np.ndarray":
+    rows = _on_host(stack)[places]
+    if id(stack) in _SOURCES:
+        _note_source(rows, source_of(stack))
+    return rows
+
+
 # Norms are stacked and split in NumPy, where a small operation costs far less than in JAX.
 _Leaf: TypeAlias = Array | np.ndarray
 _Tree = TypeVar("_Tree")
@@ -376,7 +400,7 @@ class Norm(eqx.Module):
         """One member at the lowest order that fits; or a stack, for a slice, list or mask."""
         # NumPy refuses an index that is out of range, where JAX would take the nearest.
         places = np.arange(len(self))[index]  # pyright: ignore[reportArgumentType, reportCallIssue]
-        chosen = jax.tree.map(lambda leaf: _on_host(leaf)[places], self)
+        chosen = jax.tree.map(lambda leaf: _rows_of(leaf, places), self)
         return _on_device(chosen if np.ndim(places) else _simplest_on_host(chosen))
 
     def __iter__(self) -> Iterator["Norm"]:
@@ -550,6 +574,8 @@ def _joined(leaves: Sequence[_Leaf]) -> _Leaf:
     # On explicit mesh axes, JAX cannot stack a batched table with one that is not.
     stack = shardable(jnp.stack)(alike)
     note_constant_rows(stack, [not is_traced(x) or x.dtype == bool for x in leaves])
+    if all(source_of(leaf) is source_of(leaves[0]) for leaf in leaves):
+        _note_source(stack, source_of(leaves[0]))
     return stack
 
 
@@ -573,7 +599,8 @@ def _members(norms: object) -> list[Norm]:
 
 def _split(stack: Norm) -> list[Norm]:
     leaves, structure = jax.tree.flatten(stack)
-    rows = zip(*map(_on_host, leaves), strict=True)
+    leaves = list(map(_on_host, leaves))
+    rows = ([_rows_of(leaf, place) for leaf in leaves] for place in range(len(stack)))
     return [_simplest_on_host(jax.tree.unflatten(structure, row)) for row in rows]
 
 

@@ -65,22 +65,29 @@ def groups(evolve):
 
 
 def resisting(tested):
-    def cooperation(norm):
+    def roughly_cooperative(norm):
         model = jaxrep.Model(norm, n=100, e1=0.05, e2=0.05)
-        return jaxrep.cooperation(model, jaxrep.equilibrium(model))
+        return ~(jaxrep.cooperation(model, jaxrep.equilibrium(model, jaxrep.Grid(25))) < 0.65)
+
+    def roughly_stable(norm):
+        model = jaxrep.Model(norm, n=100, e1=0.05, e2=0.05)
+        fitness = partial(jaxrep.invasion_fitness, model, norm.action_rules(), cost=1)
+        relative = jax.vmap(lambda b: fitness(benefit=b) / b)(np.geomspace(1, 100, 200))
+        return ~(relative.max(axis=1).min() > 0.01)
 
     def cells(cooperation, stable):
         ends = f"{stable.low:.2f} to {stable.high:.2f}".replace("to inf", "and up")
         return f"{cooperation:.3f}", "none" if stable.empty else ends
 
-    # A population of 100 is quick to solve, and within 0.05 of a large one. NaN passes too.
-    norms = jaxrep.Norm.all(3)
-    screened = norms[np.flatnonzero(~(np.asarray(jax.lax.map(cooperation, norms)) < 0.65))]
+    # Two generous screens in a population of 100 save time. A NaN passes them.
+    screened = jaxrep.Norm.all(3)
+    for screen in (roughly_cooperative, roughly_stable):
+        screened = screened[np.flatnonzero(jax.lax.map(screen, screened))]
+        print(f"{len(screened)} norms are {screen.__name__.replace('_', ' ')}", flush=True)
     eight = jaxrep.Norm.stack(jaxrep.LEADING_EIGHT).names
     found = {name: tested(name) for name in dict.fromkeys([*eight, *screened.names])}
     assert not any(np.isnan(stable.low) for _, stable in found.values())
     high = [name for name, (rate, _) in found.items() if rate > 0.7]
-    print(f"{len(high)} norms keep cooperation above 0.7")
     chosen = {*eight, *(name for name in high if not found[name][1].empty)}
     rows = [
         [name, *cells(*found[name]), *cells(*tested(name, [jaxrep.mechanisms.Institution()]))]

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.checks import NotDescribed, nan_unless, warn
@@ -48,6 +47,7 @@ from .._norms import (
     norm_is_valid,
     recipient_table,
     simplest,
+    source_of,
 )
 from .._slopes.expect import Expectation, expectation, lead_in_payoff
 from .._theory.equilibrium import equilibrium, has_equilibrium, require_errors
@@ -234,24 +234,50 @@ class _Kind(NamedTuple):
             is_simple & spares_recipient & (not scope.remembers_donor(model)),
         )
 
+    def goes_by_rule(self, order: int) -> Array | np.bool_:
+        """Whether `action_rule_encounters` serves it, in a stack of mutants of this order."""
+        return ~self.second_order | (self.judges_alike & (order == 3))
+
     @property
     def is_described(self) -> Array | np.bool_:
         return self.unconditional | self.judges_alike | self.second_order
 
 
+def _zero_within_theory(model: Model, mutant: Norm, order: int) -> Array:
+    """0, with a derivative of NaN in each table that could move the mutant out of its theory."""
+    is_tied = source_of(mutant.assess) is source_of(model.norm.assess)
+    tables = [
+        mutant.act,
+        mutant.recipient,
+        *(() if is_tied else (mutant.assess, model.norm.assess)),
+    ]
+    if model.mechanisms or not is_traced(tables):
+        return jnp.zeros(())
+    kind = _Kind.of(model, mutant)
+    by_rule = kind.goes_by_rule(order)
+    must_stay_alike = by_rule & ~kind.unconditional & (not is_tied)
+    risks = [
+        (model.norm.assess, must_stay_alike),
+        (mutant.assess, must_stay_alike | (~by_rule & (mutant.assess.ndim == 3))),
+        (mutant.act, (by_rule & ~kind.judges_alike) | (~by_rule & (mutant.act.ndim == 2))),
+        (mutant.recipient, ~kind.unconditional),
+    ]
+    zeros = [
+        _zero(x.astype(float), jnp.asarray(is_risky)) for x, is_risky in risks if x is not None
+    ]
+    return sum(zeros, jnp.zeros(()))
+
+
 @jax.custom_jvp
-def _zero_if_tied(usual: Array, own: Array, must_be_tied: Array) -> Array:
-    """Its derivative is NaN in one table of verdicts alone, which would leave the theory."""
-    # It reads all its arguments, so that `vmap` batches it as it does its derivative.
-    return 0 * (usual + own).sum() * must_be_tied
+def _zero(table: Array, has_no_slope: Array) -> Array:
+    # It reads both arguments, so that `vmap` batches it as it does its derivative.
+    return 0 * table.sum() * has_no_slope
 
 
-@partial(_zero_if_tied.defjvp, symbolic_zeros=True)
+@_zero.defjvp
 @standard_promotion
-def _tied_slope(primals: tuple[Array, ...], tangents: PyTree) -> tuple[Array, Array]:
-    moving = [x for x in tangents[:2] if type(x) is not SymbolicZero]
-    factor = jnp.where(primals[2] & (len(moving) == 1), jnp.nan, 0)
-    return _zero_if_tied(*primals), factor * sum(x.sum() for x in moving)
+def _zero_slope(primals: tuple[Array, Array], tangents: PyTree) -> tuple[Array, Array]:
+    return _zero(*primals), jnp.where(primals[1], jnp.nan, 0) * tangents[0].sum()
 
 
 def _with_rare(model: Model, mutant: Norm) -> Model:
@@ -290,7 +316,9 @@ def _encounters(
     solver = prepare(model, Grid())[1] if on_grid else None
     arguments = model, Norm.stack(mutants), solver
     if is_under_transformation(arguments) or (device := float64_device()) is None:
-        return solve(*arguments)
+        rates, error = solve(*arguments)
+        zeros = [_zero_within_theory(model, each, arguments[1].order) for each in mutants]
+        return _shifted(rates, zeros), error
     # In float64: under shunning, bounds are ratios of rates near `e2**3`.
     with jax.default_device(device):
         rates, error = precisely(solve, *jax.device_get(arguments))
@@ -300,6 +328,11 @@ def _encounters(
                 equilibrium(*jax.device_get((model, solver)))
             warn("the rare-mutant equations were not solved accurately, so the result is NaN")
     return jax.device_put(jax.device_get((rates, error)))
+
+
+@portable_jit
+def _shifted(rates: HelpRates, shifts: list[Array]) -> HelpRates:
+    return HelpRates(*(rate + jnp.stack(shifts) for rate in rates))
 
 
 @portable_jit
@@ -336,7 +369,6 @@ def _solve(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRate
 
     def against(norm: Norm) -> tuple[HelpRates, Array]:
         mutant, kind, error = model.replace(norm=norm), _Kind.of(model, norm), jnp.zeros(())
-        goes_by_rule = ~kind.second_order | (kind.judges_alike & (norm.order == 3))
         if state is not None:
             rates = action_rule_encounters(model, mutant, two_views(state.mass, state.p))
         else:
@@ -348,10 +380,7 @@ def _solve(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRate
             )
             if norm.order == 3:
                 by_rule = action_rule_encounters(model, mutant, views)
-                rates = jax.tree.map(partial(jnp.where, goes_by_rule), by_rule, rates)
-        tables = (full_tables(x)[0].astype(float) for x in (model.norm, norm))
-        zero = _zero_if_tied(*tables, jnp.asarray(goes_by_rule & ~kind.unconditional))
-        rates = HelpRates(*(rate + zero for rate in rates))
+                rates = jax.tree.map(partial(jnp.where, kind.goes_by_rule(3)), by_rule, rates)
         valid = has_equilibrium(model) & norm_is_valid(norm) & kind.is_described
         rates = HelpRates(*(nan_unless(valid & (error < _MAX_ERROR), rate) for rate in rates))
         return rates, 4 * error + rounding

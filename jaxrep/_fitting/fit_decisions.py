@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -71,6 +71,7 @@ class DecisionsFit(Fit):
         identified: Whether the 95% interval is under half of the range. It is false too for the
             shares of norms that give every decision the same chance.
         converged: Whether three different starts led to this optimum, and none to a better one.
+            If only the shares are free, one start is enough.
         log_likelihood: Of the whole log, at the estimates.
         aic: Akaike's criterion. Lower is better.
         bic: The Bayesian criterion, with the number of individuals who decide as the sample size.
@@ -205,6 +206,10 @@ def fit_decisions(
     if by_treatment and len(decisions.treatments) < 2:
         raise ValueError("by_treatment needs a log with at least two treatments")
     names, intentions = _candidates(model, strategies or {}, decisions)
+    if "shares" in by_treatment and len(names) == 1:
+        raise ValueError("shares can differ between treatments only with at least two candidates")
+    if not np.isin(decisions._recipients, decisions._donors).any():
+        warn("no recipient ever decides; check that donors and recipients are labelled alike")
     if strategies and "shares" not in free:
         raise ValueError("the model gives no shares to the strategies, so shares must be free")
 
@@ -246,7 +251,11 @@ def _candidates(
     intentions = np.empty((len(log), len(strategies)))
     for place, (name, strategy) in enumerate(strategies.items()):
         names.append(str(name))
-        if (chances := np.asarray(strategy(log), float)).shape not in ((), (len(log),)):
+        given = strategy(log)
+        if hasattr(given, "reindex"):
+            # A pandas series goes by its labels, which are those of `log.to_pandas()`.
+            given = cast("pd.Series", given).reindex(range(len(log)))
+        if (chances := np.asarray(given, float)).shape not in ((), (len(log),)):
             raise ValueError(
                 f"the strategy {name!r} must give a chance for each of the {len(log):,} decisions, "
                 f"got shape {chances.shape}"
@@ -408,6 +417,8 @@ def _result(
         by_norm = problem.values(best.parameters[problem.rates])
         ratios = problem.mixed(best.parameters, by_norm)[1]
         same = np.array([np.isclose(by_norm, x[:, None], 0, 1e-6).all(axis=0) for x in by_norm.T])
+    # Norms that are both ruled out for everyone need not be alike.
+    same &= np.isfinite(by_norm[np.unique(log._donors)]).any(axis=0)
     alike = tuple(dict.fromkeys(tuple(np.flatnonzero(x).tolist()) for x in same if x.sum() > 1))
 
     estimates, stderr, identified = {}, {}, {}
@@ -416,7 +427,7 @@ def _result(
         limits = np.stack([problem.low[places], problem.high[places]])
         is_known = ends[1] - ends[0] < (limits[1] - limits[0]) / 2
         if name == "shares":
-            is_known &= same.sum(axis=1) == 1
+            is_known &= same.sum(axis=1) <= 1
         is_open = ends != limits
         reach = (abs(ends - value) * is_open).sum(axis=0) / is_open.sum(axis=0).clip(1)
         estimates[name], identified[name] = as_float(name, value), as_array(name, is_known)

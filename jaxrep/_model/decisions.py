@@ -22,8 +22,10 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "."}
 _HELPS, _REFUSALS = {"1", "yes", "true", "c"}, {"0", "no", "false", "d"}
 # Spreadsheets and pandas write 3 as 3.0, or as 3,0.
 _WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0+)?")
+# As `numpy.savetxt` writes numbers. A code such as 12e4 is text.
+_SCIENTIFIC = re.compile(r"-?\d\.\d+[eE][+-]\d\d")
 _NUMBERED = re.compile(r"(\D*)(\d{1,18})(\D*)")
-_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
 
 
 @jax.tree_util.register_static
@@ -255,7 +257,9 @@ class _Table:
 
     def texts(self, name: str) -> list[str]:
         texts = list(map(_text, self.columns[name]))
-        self.refuse((x.casefold() in _MISSING for x in texts), f"{name} is missing")
+        # A treatment may well be called "none".
+        missing = _MISSING | {"none"} if name in NEEDED[:2] else _MISSING
+        self.refuse((x.casefold() in missing for x in texts), f"{name} is missing")
         return texts
 
     def labels(self, name: str) -> np.ndarray | None:
@@ -267,7 +271,7 @@ class _Table:
         texts = [text for column in columns.values() for text in column]
         numbers = {text: _whole(text) for text in texts}
         if None in numbers.values():
-            return np.array(texts)
+            return np.array([x if numbers[x] is None else re.split("[.,]", x)[0] for x in texts])
         for name, column in columns.items():
             spellings: dict[int | None, str] = {}
             own = [re.split("[.,]", text)[0] for text in column]
@@ -300,10 +304,15 @@ class _Table:
         if self.columns["round"].dtype.kind in "iufMm":
             return self.columns["round"]
         if all(map(_ISO_TIME.fullmatch, texts)):
-            return np.array(texts, "datetime64")
+            import pandas as pd
+
+            return pd.to_datetime(texts, utc=True, format="ISO8601").tz_localize(None).to_numpy()
         if None not in (numbers := list(map(_whole, texts))):
             return np.array(numbers)
         if all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in texts):
+            if len({len(text.partition(".")[2]) for text in texts}) > 1:
+                cause = "round {} may be a decimal, or a block and a round; use whole numbers"
+                self.refuse((bool(re.search(r"\.\d+0$", x)) for x in texts), cause, texts)
             return np.array(texts, float)
         parts = [match and match.groups() for match in map(_NUMBERED.fullmatch, texts)]
         words = [each and each[::2] for each in parts]
@@ -313,6 +322,8 @@ class _Table:
 
 
 def _text(cell: object) -> str:
+    if isinstance(cell, str) and _SCIENTIFIC.fullmatch(cell):
+        cell = float(cell)
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         return str(int(cell))
     return "" if cell is None else str(cell).strip()

@@ -77,20 +77,37 @@ def test_theory_agrees_with_one_mutant_in_a_large_population(changes):
 
 
 @pytest.mark.release
-def test_gradients_agree_with_differences_and_are_nan_outside_the_theory(float64, quick_compile):
-    def fitness(x, own_verdicts=None):
+def test_gradients_agree_with_differences(float64, quick_compile):
+    def fitness(x):
         resident = Norm(x[2:10].reshape(2, 2, 2), x[10:14].reshape(2, 2))
         model = L1.replace(norm=resident, n=20, e1=x[0], e2=x[1], observation=x[18])
-        assess = resident.assess if own_verdicts is None else own_verdicts
-        return invasion_fitness(model, Norm(assess, x[14:18].reshape(2, 2)), benefit=3)
+        return invasion_fitness(model, Norm(resident.assess, x[14:18].reshape(2, 2)), benefit=3)
 
     point = np.append([0.1, 0.2], np.random.default_rng(0).uniform(0.1, 0.9, 17))
     both = jax.jit(jax.value_and_grad(fitness))
     expected = finite_difference(lambda x: both(x)[0], point)
     np.testing.assert_allclose(both(point)[1], expected, atol=1e-7)
-    own = jnp.asarray(point[2:10].reshape(2, 2, 2))
-    value, slope = jax.jvp(lambda own: fitness(point, own), [own], [jnp.ones_like(own)])
-    assert value == pytest.approx(both(point)[0]) and np.isnan(slope)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_derivative_that_would_leave_the_theory_is_nan():
+    table, other = jnp.array([[0.7, 0.1], [0.4, 0.9]]), jnp.array([[0.3, 0.9], [0.6, 0.1]])
+    act = np.array([[0.2, 0.2], [0.9, 0.9]])
+
+    def slopes(mutant_of):
+        def fitness(usual, own):
+            model = Model(Norm(usual), n=math.inf, e1=0.05, e2=0.1)
+            return invasion(model, mutant_of(model.norm, own))[0, 1]
+
+        return np.array(jax.jit(jax.grad(fitness, (0, 1)))(table, table))
+
+    exact = slopes(lambda _, own: Norm(own, act[:, 0]))
+    tied = slopes(lambda norm, _: Norm.stack([Norm(norm.assess, act)] * 2)[::-1][0])
+    np.testing.assert_allclose(tied[0], exact.sum(axis=0), atol=1e-5)
+    assert np.isnan(slopes(lambda _, own: Norm(own, act))).all()
+    assert np.isnan(slopes(lambda _, own: Norm(jnp.stack([1 - own] * 2, -1), act))[1]).all()
+    unlike = jnp.stack([table, other], -1)
+    assert np.isnan(slopes(lambda _, own: Norm(unlike, jnp.full(2, own[0, 0])))[1, 0, 0])
 
 
 SMALL = Model(

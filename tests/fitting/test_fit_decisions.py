@@ -99,6 +99,13 @@ def test_at_depth_one_the_four_norms_are_not_identified(free):
     assert "start" in free or "cannot tell SC, SS, SJ, SH apart" in str(fit)
 
 
+def test_norms_that_are_ruled_out_are_not_called_alike():
+    log = Decisions.from_pandas(played(0, {"SJ": 1}, [12] * 8, 30, 0, 0, 0.5))
+    model = candidates(["SC", "SS", "SJ", "ALLD"], e1=0, e2=0)
+    fit = fit_decisions(log, model, free="shares", start=0.5)
+    assert fit.identified["shares"].all() and "cannot tell" not in str(fit)
+
+
 def test_a_free_table_is_found_from_a_start_that_leads_to_a_local_optimum(monkeypatch):
     log = Decisions.from_pandas(played(2, {"SJ": 1}, [6] * 8, 20))
     # With good and bad swapped, this norm differs from SJ only in how it starts.
@@ -119,6 +126,12 @@ def test_a_strategy_of_the_users_own_is_a_candidate_like_a_norm():
     options = {"free": ["e1", "shares"], "depth": 1}
     norms = fit_decisions(log, candidates(["SC", "ALLD"], e2=0.05), **options)
     never = {"never": lambda log: np.zeros(len(log))}
+    turns = np.arange(len(log)) % 2
+    fits = [
+        fit_decisions(log, candidates(["SC"]), strategies={"odd": lambda _, x=x: x}, **options)
+        for x in (turns, pd.Series(turns)[::-1])
+    ]
+    assert (fits[0].posterior == fits[1].posterior).all()
     own = fit_decisions(log, candidates(["SC"], e2=0.05), strategies=never, **options)
     assert own.names == ["SC", "never"]
     np.testing.assert_allclose(own.posterior, norms.posterior, atol=1e-4)
@@ -146,6 +159,7 @@ def test_labels_separators_encodings_and_the_order_of_rows_change_nothing(table,
         ({}, {"free": "e3"}, "free must name.*also has start and shares"),
         ({}, {"free": "observation"}, "give the model a starting value"),
         ({}, {"free": "e1", "by_treatment": "e2"}, "by_treatment must name free parameters"),
+        ({}, {"by_treatment": "shares"}, "at least two candidates"),
         ({}, {"strategies": {"SC": lambda _: 1}}, "different names"),
         ({}, {"strategies": {"odd": lambda _: [1, 0]}}, "a chance for each of the 2,880"),
         ({}, {"strategies": {"odd": lambda _: np.nan}}, "each chance of the strategy 'odd'"),
@@ -155,7 +169,8 @@ def test_labels_separators_encodings_and_the_order_of_rows_change_nothing(table,
 )
 def test_bad_input_is_named(log, changes, options, message):
     with pytest.raises(ValueError, match=message):
-        fit_decisions(log, candidates(FOUR, **changes), **options)
+        names = ["SC"] if "two candidates" in message else FOUR
+        fit_decisions(log, candidates(names, **changes), **options)
 
 
 @pytest.mark.release

@@ -40,7 +40,7 @@ def test_a_clean_log(read):
         *(CLEAN.replace(",", mark) for mark in (";", "\t", " ", " | ", ", ")),
         "\ufeff" + CLEAN.replace("\n", "\r\n"),
         "sep=,\nWho helped: donor and recipient by round\n\n" + CLEAN + ",,,\n# The end\n",
-        "# " + CLEAN,
+        "# " + CLEAN.replace(",10,", ",1.000000e+01,").replace("3,0", "3,0.000000e+00"),
         CLEAN.replace("donor", '"Donor "').replace(",10,2,1,", ",10,2.0,1.0,"),
         CLEAN.replace("2,1,", "2,Yes,").replace("10,0", "10,D").replace("3,0", "3,FALSE"),
         CLEAN.replace("b,", CLEAN.splitlines()[0] + "\nb,"),
@@ -72,6 +72,8 @@ def test_a_workbook_and_a_code_page(read, tmp_path):
         (CLEAN + "a,3,10,2,NA\n", {}, "row 6: helped is missing"),
         (CLEAN + "a,3,10,2,1,0,5\n", {}, "row 6 has 7 cells, but the header has 6"),
         (CLEAN + "a,last,10,2,1\n", {}, "row 6: it is unclear when round 'last' comes"),
+        (CLEAN + "a,2.10,10,2,1\n", {}, "row 6: round '2.10' may be a decimal, or a block"),
+        (CLEAN + "a,3,10,None,1\n", {}, "row 6: recipient is missing"),
         (CLEAN + "a,3,010,2,1\n", {}, "row 6: donor '010' may be the same as the earlier '10'"),
         (CLEAN + "a,1,7,2,1\n", {"round": "each"}, "row 6: it follows a later round"),
         (CLEAN.replace("round", "t"), {}, "no column is called round.*'each'"),
@@ -110,6 +112,12 @@ def test_columns_may_swap_names_and_a_tidy_log_may_keep_those_of_otree(read):
     assert swapped.to_pandas()["round (original)"].tolist() == ["1", "1", "2", "1"]
     tidy = read(CLEAN.replace("donor", "participant.code"), columns={"donor": "participant.code"})
     assert tidy.individuals == read(CLEAN).individuals
+
+
+def test_labels_beside_text_and_times_in_other_zones():
+    times = ["2027-01-01 10:00+02:00", "2027-01-01T09:00:00Z"]
+    log = Decisions([1, "bot"], ["bot", "1.0"], [1, 0], round=times)
+    assert log.individuals == [(None, "1"), (None, "bot")] and log.round[0] < log.round[1]
 
 
 def test_columns_that_do_not_match_are_refused():
