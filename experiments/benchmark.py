@@ -177,7 +177,7 @@ def refinement(screen=500, long=10_000):
 
     def play(time):
         found = jaxrep.fixation(model, norms, key, benefit=3, time=time, burn_in=time // 4)
-        found = found if time == long else jaxrep.refine(found, key, time=long)
+        found = found if time == long else jaxrep.refine(found, key, time=long, share=0.08)
         errors[time] = np.linalg.norm(found.abundance_stderr)
 
     first, refined, whole = (seconds(partial(play, time)) for time in (screen, screen, long))
@@ -447,7 +447,7 @@ CASES = {
     ),
     "`fixation`, L1, ALLC and ALLD, time 5,500": three_norms,
     "`fixation`, the 36 second-order norms, time 20,000": published_length,
-    "`refine` after a screen, 260 norms, n = 30": refinement,
+    "`refine` of 8% after a screen, 260 norms, n = 30": refinement,
     "all 2,080 norms, n = 6, with compiling": among_all_norms,
     "`imitate`, three norms, n = 50": imitation,
     **{f"`replicator`, several acts, {x} types": partial(several_acts, x) for x in (3, 6)},

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -139,7 +140,8 @@ def _choose(result: Fixation, target: Target | None, time: int, count: int) -> n
     """The rising numbers of the pairs to play."""
     if not np.isfinite(result.log_probability).all():
         raise ValueError("result holds NaN, so no pair can be said to matter; call fixation again")
-    slopes = _squared_slopes(result, target or _abundances)
+    # A user's target is traced anew at each call, since what it reads may have changed.
+    slopes = _squared_slopes(result, _abundances if target is None else partial(target))
     if not np.isfinite(slopes).all():
         raise ValueError(
             "target must have a finite slope in log_probability. If it takes the exponential, that "
@@ -167,22 +169,21 @@ def _abundances(log_probability: Array, _: Array) -> Array:
 
 def _squared_slopes(result: Fixation, target: Target) -> np.ndarray:
     """For each entry of `log_probability`, summed over all the numbers of the target."""
+    slopes = _slopes(target, result.log_probability, result.cooperation)
+    # Squared in float64, where tiny slopes keep their order.
+    return np.square(np.asarray(slopes, float)).sum(axis=0)
 
-    def in_a_row(log_probability: Array, cooperation: Array) -> Array:
+
+@partial(jax.jit, static_argnums=0)
+def _slopes(target: Target, log_probability: Array, cooperation: Array) -> Array:
+    def in_a_row(log_probability: Array) -> Array:
         leaves = jax.tree.leaves(target(log_probability, cooperation))
         return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in leaves])
 
-    @jax.jit
-    def slopes(directions: Array, log_probability: Array, cooperation: Array) -> Array:
-        backward = jax.vjp(lambda x: in_a_row(x, cooperation), log_probability)[1]
-        return jax.lax.map(lambda direction: backward(direction)[0], directions)
-
-    given = result.log_probability, result.cooperation
-    (size,) = jax.eval_shape(in_a_row, *given).shape
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MOST_PASSES, size))
-    directions = np.eye(size) if size <= _MOST_PASSES else signs
-    # Squared in float64, where tiny slopes keep their order.
-    return np.square(np.asarray(slopes(directions, *given), float)).sum(axis=0)
+    numbers, backward = jax.vjp(in_a_row, log_probability)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MOST_PASSES, len(numbers)))
+    directions = np.eye(len(numbers)) if len(numbers) <= _MOST_PASSES else signs
+    return jax.lax.map(lambda direction: backward(direction)[0], jnp.asarray(directions))
 
 
 def _merged(
