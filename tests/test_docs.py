@@ -17,7 +17,7 @@ PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
 LONGEST = ("api.md", "command-line.md", "gradients.md", "own-mechanisms.md", "replications.md")
-LONGEST += ("decisions.md", "design.md")
+LONGEST += ("decisions.md", "design.md", "own-loop.md")
 MARKS = {"README.md": []} | dict.fromkeys(LONGEST, (pytest.mark.slow, pytest.mark.release))
 
 

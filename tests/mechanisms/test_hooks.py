@@ -182,6 +182,7 @@ class Lottery(Mechanism):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_single_coins_and_individuals():
     model = Model(["SJ", "SS"], n=6, counts=[2, 4], e1=0, e2=0, mechanisms=Lottery())
     runs = [jaxrep.simulate(model, key, time=100) for key in keys(150)]

@@ -88,9 +88,11 @@ def test_every_built_in_mechanism_is_among_the_models():
     assert kinds - {type(x) for model in MODELS.values() for x in model.mechanisms} == {M.Mechanism}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "plain")) for x in MODELS]
-)
+SLOW, RELEASE = [pytest.mark.slow], [pytest.mark.slow, pytest.mark.release]
+MARKS = {"plain": [], "own": SLOW, "gossip": SLOW}
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, RELEASE)) for x in MODELS])
 def test_with_nothing_overridden_the_steps_are_those_of_simulate(name):
     model, keys = MODELS[name], jax.random.split(KEY, 3)
 
