@@ -88,7 +88,8 @@ def resisting(tested):
     found = {name: tested(name) for name in dict.fromkeys([*eight, *screened.names])}
     assert not any(np.isnan(stable.low) for _, stable in found.values())
     high = [name for name, (rate, _) in found.items() if rate > 0.7]
-    chosen = {*eight, *(name for name in high if not found[name][1].empty)}
+    ranges = {name: found[name][1] for name in high}
+    chosen = {*eight, *(name for name, x in ranges.items() if not x.empty and x.low < 10)}
     rows = [
         [name, *cells(*found[name]), *cells(*tested(name, [jaxrep.mechanisms.Institution()]))]
         for name in sorted(chosen, key=lambda name: (-found[name][0], name))
