@@ -134,15 +134,23 @@ def on_accelerator(request, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.release
-def test_the_programs_of_an_accelerator_give_the_known_answers(on_accelerator):
+def test_the_programs_of_an_accelerator_give_the_known_answers(on_accelerator, monkeypatch):
     def replicated():
         return jaxrep.expect(plain(0.4), KEY, time=3, replicates=150).histogram.mass
 
     expected = replicated()
     on_accelerator()
-    for name, known in (RUNS | OTHER_LOOPS | BATCHES).items():
+    narrow = {name: BATCHES[name] for name in ("4,096 keys", "4,096 rates")}
+    for name, known in (RUNS | OTHER_LOOPS | narrow).items():
         assert known.compute() == pytest.approx(known.answer, abs=known.tolerance), name
     np.testing.assert_allclose(jax.jit(replicated)(), expected, 1e-6)
+    # The wider batches would keep a CPU busy for very long, so these take their paths instead.
+    if layout.takes_lanes(plain(0.4), 4096, True, jaxrep._device.backend.default_platform()):
+        return
+    monkeypatch.setitem(layout._FEWEST_WIDE_RUNS, "gpu", 4096)
+    jax.clear_caches()
+    for name, known in narrow.items():
+        assert known.compute() == known.answer, name
 
 
 @pytest.mark.parametrize("make", [plain, pytest.param(mixed, marks=pytest.mark.slow)])
