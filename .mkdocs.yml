@@ -34,6 +34,7 @@ plugins:
               returns_named_value: false
 nav:
   - Tutorial: index.md
+  - Questions and terms: questions.md
   - Guides:
       - Models and conventions: models.md
       - Mechanisms: mechanisms.md

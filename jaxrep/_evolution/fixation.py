@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import NotDescribed, as_size, warn
+from .._base.checks import NotDescribed, as_array, as_size, warn
 from .._base.host import array_library, on_host, real_type
 from .._base.types import IntLike, KeyLike, Numbers, PathLike, RealLike
 from .._device.backend import default_platform
@@ -115,7 +115,9 @@ def fixation(
     least_widening = widening_from_norms(example, tables, time - burn_in, pair_rates, plan)
     lengths, share = _lengths(time, burn_in, plan.norms)
     origin = Origin(named, tuple(hooks_code(example.mechanisms)), share)
-    fields = result_fields(pair_rates, least_widening, np.zeros(plan.norms, bool), plan, game)
+    fields = result_fields(
+        pair_rates, least_widening, as_array("excused", [False] * plan.norms), plan, game
+    )
     result = Fixation(
         **fields, norms=stack, time=lengths, _pair_rates=pair_rates, _origin=origin, _plan=plan
     )

@@ -357,7 +357,7 @@ def _draws(plan: TilePlan) -> int:
     return _DRAWS if plan.norms <= _MOST_NORMS_FOR_ALL_DRAWS else _FEWER_DRAWS
 
 
-def _has_too_many_slow_pairs(widening: Array, excused: Array | np.ndarray) -> Array:
+def _has_too_many_slow_pairs(widening: Array, excused: Array) -> Array:
     is_slow = jnp.isinf(widening) & ~excused & ~excused[:, None]
     return (is_slow.mean(axis=1) > _MOST_SLOW_PAIRS).any()
 
@@ -386,7 +386,7 @@ def _errors(
 def result_fields(
     pair_rates: PairRates,
     least_widening: Array,
-    excused: Array | np.ndarray,
+    excused: Array,
     plan: TilePlan,
     game: DonationGame,
 ) -> dict[str, PyTree]:
