@@ -21,8 +21,9 @@ from .._model.decisions import Decisions, Label
 from .._model.model import Model, group_count
 from .._model.tunable import Vector, checked_names, keyword, with_values
 from .._norms import TABLES, told_apart
+from .._theory.chances import acting
 from .hidden_opinions import safe_log
-from .log_likelihood import Likelihood, acted, as_start, chances_of, described
+from .log_likelihood import Likelihood, as_start, chances_of, described
 from .profile_likelihood import MixtureLikelihood, Optimum, find_optima, profile_end
 from .results import Fit, warn_of_fit
 
@@ -294,7 +295,7 @@ class _Candidates(eqx.Module):
 
         by_norm = self.likelihood(jax.vmap(lambda x: chances_of(*of_treatment(x)))(rates))
         rows, intentions = self.likelihood.rows, jnp.asarray(self.intentions)
-        acts = jax.vmap(lambda x: acted(of_treatment(x)[0], intentions))(rates)
+        acts = jax.vmap(lambda x: acting(of_treatment(x)[0], intentions))(rates)
         chances = acts[rows.treatment, rows.helped, jnp.arange(len(intentions))]
         by_strategy = jax.ops.segment_sum(safe_log(chances), rows.donor, len(by_norm))
         return jnp.concatenate([by_norm, by_strategy], axis=1)

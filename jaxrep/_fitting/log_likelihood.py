@@ -24,6 +24,7 @@ from .._model.model import (
     model_is_valid,
 )
 from .._norms import full_tables
+from .._theory.chances import acting, judging
 from ..mechanisms import Rounds
 from . import hidden_opinions
 from .hidden_opinions import Chances, Rows, Sessions
@@ -78,33 +79,14 @@ def as_start(start: RealLike) -> Array:
     return chance
 
 
-def _flipped(chances: Array, error: Array | float) -> Array:
-    """The first axis holds the chances of a no and of a yes, which an error swaps."""
-    return chances * (1 - error) + chances[::-1] * error
-
-
-def acted(model: Model, intends: Array) -> Array:
-    """From the chance of intended help to those of refusal and help, on a new first axis."""
-    if model.one_sided_error:
-        return jnp.stack([1 - intends + intends * model.e1, intends * (1 - model.e1)])
-    return _flipped(jnp.stack([1 - intends, intends]), model.e1)
-
-
 def chances_of(model: Model, start: Array) -> Chances:
-    assess, act = _tables(model)
-    verdict = _flipped(jnp.stack([1 - assess, assess]), model.e2).swapaxes(0, 1)
-    if model.perception_error is not None:
-        verdict = _flipped(verdict, model.perception_error)
+    assess, act = full_tables(model.norm)
+    # With the norms last, a rate for each group broadcasts.
+    assess = jnp.moveaxis(assess.reshape(-1, 2, 2, 2), 0, -1)
+    act = jnp.moveaxis(act.reshape(-1, 2, 2), 0, -1)
+    verdict = judging(assess, model.perception_error, model.e2).swapaxes(0, 1)
     observation = 1.0 if model.observation is None else model.observation
-    return Chances(verdict, acted(model, act), jnp.full(act.shape[-1], observation, float), start)
-
-
-def _tables(model: Model) -> tuple[Array, Array]:
-    """As floats, with the donor's axis, and the norms last."""
-    assess, act = (table.astype(float) for table in full_tables(model.norm))
-    return jnp.moveaxis(assess.reshape(-1, 2, 2, 2), 0, -1), jnp.moveaxis(
-        act.reshape(-1, 2, 2), 0, -1
-    )
+    return Chances(verdict, acting(model, act), jnp.full(act.shape[-1], observation, float), start)
 
 
 def _needs_filter(model: Model, free: Collection[str]) -> list[bool]:
@@ -154,10 +136,12 @@ class Likelihood(eqx.Module):
         elif sizes.max() > (most := MAX_FILTER_N if any(needs) else MAX_TREE_N):
             label = log.individuals[np.searchsorted(log._sessions, sizes.argmax())][0]
             subject = "the log" if label is None else f"session {label!r}"
-            under = f" under {feature}; use second-order norms that all observe" * any(needs)
+            advice = "; use depth"
+            if any(needs):
+                advice = f" under {feature}; use second-order norms that all observe"
             raise NotDescribed(
                 f"{subject} has {sizes.max():,} individuals, and the exact likelihood takes up to "
-                f"{most:,}{under or '; use depth'}, or fit_averages"
+                f"{most:,}{advice}, or fit_averages"
             )
         else:
             if not all(needs):

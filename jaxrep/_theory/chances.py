@@ -24,14 +24,16 @@ def flipped(chances: Array, error: Array, axis: int = 0) -> Array:
     return (1 - error) * chances + error * jnp.flip(chances, axis)
 
 
-def judging(assess: Array, perception_error: Array | None, e2: Array) -> Float[Array, "2 2 2 2"]:
+def judging(
+    assess: Array, perception_error: Array | None, e2: Array
+) -> Float[Array, "2 2 2 2 ..."]:
     chances = bad_and_good(assess.astype(float))
     if perception_error is not None:
         chances = flipped(chances, perception_error, axis=1)
     return flipped(chances, e2)
 
 
-def acting(model: Model, act: Array) -> Float[Array, "2 2 2"]:
+def acting(model: Model, act: Array) -> Float[Array, "2 ..."]:
     intended = bad_and_good(act.astype(float))
     if model.one_sided_error:
         return jnp.stack([intended[0] + model.e1 * intended[1], (1 - model.e1) * intended[1]])
