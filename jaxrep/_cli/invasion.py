@@ -31,15 +31,12 @@ def invasion(
     residents, payoffs = norm_names(norm or SECOND_ORDER_NORMS), vars(game)
     shared = rules.model(residents[0], n=n)
     models = {name: shared.replace(norm=name) for name in residents}
-    defaults = {name: norm_names(default_mutants(model)) for name, model in models.items()}
-    # Under an institution each resident has mutants of its own. Otherwise all face the same ones.
-    common = norm_names(mutant) or min(defaults.values(), key=len)
-    differ = not mutant and len({tuple(x) for x in defaults.values() if len(x) == len(common)}) > 1
-    mutants_of = defaults if differ else dict.fromkeys(models, common)
-    if action_rules:
-        own = {name: model.norm.action_rules().names for name, model in models.items()}
-        differ = True
-        mutants_of = {x: list(dict.fromkeys([*norm_names(mutant), *own[x]])) for x in models}
+    mutants_of = {}
+    for name, model in models.items():
+        rules_too = model.norm.action_rules().names if action_rules else []
+        chosen = list(dict.fromkeys([*norm_names(mutant), *rules_too]))
+        mutants_of[name] = chosen or list(dict.fromkeys(x.name for x in default_mutants(model)))
+    differ = len(set(map(tuple, mutants_of.values()))) > 1
     # Refuses a bad game or mutant before the bar appears.
     invasion_fitness(shared, mutants_of[residents[0]], **payoffs)
 

@@ -36,14 +36,12 @@ from .._norms import (
     Norm,
     NormLike,
     NormsLike,
-    Tables,
     anonymous,
     as_norm,
     as_norms,
     batch_shape,
     common_stack,
     full_tables,
-    name_of,
     norm_is_valid,
     recipient_table,
     simplest,
@@ -461,35 +459,32 @@ def _other_action_rules(act: Array) -> Array | np.ndarray:
     return xp.asarray(ACTION_RULES)[np.arange(15) + (own <= np.arange(15))]
 
 
-def default_mutants(model: Model) -> tuple[str, ...]:
-    """The names of the mutants that `stable_range` tries, in order."""
+def default_mutants(model: Model) -> list[Norm]:
+    """The mutants that `stable_range` tries, in order."""
     model = residents_of(model)
-    if scope.listed(model, Institution) is not None and not group_count(model):
+    if group_count(model):
+        return as_mutants(SECOND_ORDER_NORMS)
+    if scope.listed(model, Institution) is not None:
         # The institution alone judges, so a mutant's own verdicts serve only to name it.
-        assess = np.asarray(model.norm.assess) >= 0.5
-        rules = np.asarray(_other_action_rules(model.norm.act))
-        return tuple(name_of(Tables(assess, act)) for act in rules)
+        return [Norm(model.norm.assess, act) for act in _other_action_rules(model.norm.act)]
     only_empathy = bool(model.mechanisms) and scope.sees_same_act(model)
-    return ("ALLC", "ALLD") if scope.remembers_donor(model) or only_empathy else SECOND_ORDER_NORMS
+    if scope.remembers_donor(model) or only_empathy:
+        return as_mutants(["ALLC", "ALLD"]) + as_mutants(model.norm.action_rules())
+    return as_mutants(SECOND_ORDER_NORMS)
 
 
 def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> StableRange:
     """The range of b/c in which the model's norm resists each of `mutants`.
 
     By default they are `SECOND_ORDER_NORMS`, in that order, with the resident itself among them
-    as a neutral one; or ALLC and ALLD for third-order or partly observed residents, and with
-    `Empathy` alone. Under an `Institution` they are the 15 other deterministic action rules, or
-    all 16 if the residents' rule holds probabilities. Without one, pass
-    `model.norm.action_rules()` to try those.
+    as a neutral one. For third-order or partly observed residents, and with `Empathy` alone, they
+    are ALLC, ALLD and the 16 of `model.norm.action_rules()`. Under an `Institution` they are the
+    15 other deterministic action rules, or all 16 if the residents' rule holds probabilities.
 
     Both ends are NaN if rounding could move one by 1%, or decide whether the range is empty. That
     is likelier under `jit`, `vmap` and `grad`, which compute in JAX's precision and not in float64.
     """
-    model = residents_of(model)
-    if mutants is None and scope.listed(model, Institution) is not None and not group_count(model):
-        # Names cannot be read from a traced norm.
-        mutants = [Norm(model.norm.assess, act) for act in _other_action_rules(model.norm.act)]
-    mutants = as_mutants(default_mutants(model) if mutants is None else mutants)
+    mutants = default_mutants(model) if mutants is None else as_mutants(mutants)
     gain, loss = gain_and_loss(model, mutants)
     found = _range_from(gain, loss)
     if not is_traced(found) and np.isnan(found.low) and not np.isnan(gain.value).any():

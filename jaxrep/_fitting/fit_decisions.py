@@ -24,7 +24,7 @@ from .._norms import TABLES, told_apart
 from .._theory.chances import acting
 from .hidden_opinions import safe_log
 from .log_likelihood import Likelihood, as_start, chances_of, described
-from .profile_likelihood import MixtureLikelihood, Optimum, find_optima, profile_end
+from .profile_likelihood import BETTER, MixtureLikelihood, Optimum, find_optima, profile_end
 from .results import Fit, warn_of_fit
 
 if TYPE_CHECKING:
@@ -59,6 +59,12 @@ class _Solved:
             ]
             self.found[name, level] = np.reshape(ends, (2, *places.shape))
         return self.found[name, level]
+
+    @property
+    def better(self) -> Optimum | None:
+        """A likelier point than the optimum, if the search for an interval has met one."""
+        lowest = min(self.optima, key=lambda each: each.loss)
+        return lowest if lowest.loss < self.optima[0].loss - BETTER else None
 
 
 class DecisionsFit(Fit):
@@ -113,6 +119,8 @@ class DecisionsFit(Fit):
         """The values that a likelihood-ratio test does not reject, with all others fitted again."""
         self._check_interval(name, level)
         low, high = (as_float("interval", x) for x in self._solved.interval(name, level))
+        if self._solved.better is not None:
+            warn("the likelihood is greater away from the estimates; fit again from other values")
         return low, high
 
     def to_pandas(self, rows: str = "estimates") -> "pd.DataFrame":
@@ -218,9 +226,9 @@ def fit_decisions(
         desc="fit_decisions", unit=" likelihoods", delay=5, leave=False, disable=not progress
     ) as bar:
         job = _Job.of(likelihood, model, float(as_start(start)), intentions, free, bar.update)
-        pooled = solved = job.solve(decisions, ())
+        pooled = solved = job.solve(decisions, (), None, with_intervals=not by_treatment)
         if by_treatment:
-            solved = job.solve(decisions, by_treatment, pooled)
+            solved = job.solve(decisions, by_treatment, pooled, with_intervals=True)
         fit = _result(solved, pooled, decisions, names, by_treatment)
     warn_of_fit("fit_decisions", fit, is_simulated=False)
     if by_treatment and not pooled.optima[0].converged:
@@ -357,8 +365,14 @@ class _Job(NamedTuple):
             return jax.device_get(function(self.candidates, rates))
 
     def solve(
-        self, log: Decisions, by_treatment: tuple[str, ...], pooled: _Solved | None = None
+        self,
+        log: Decisions,
+        by_treatment: tuple[str, ...],
+        pooled: _Solved | None,
+        *,
+        with_intervals: bool,
     ) -> _Solved:
+        """If an interval passes a likelier point, the search begins again from there."""
         treatments, places, entries, by_row = len(log.treatments) or 1, {}, [], []
         for name, (value, low, high) in self.parameters.items():
             shape = (treatments,) * (name in by_treatment) + value.shape
@@ -382,11 +396,17 @@ class _Job(NamedTuple):
         if pooled is None:
             _check_possible(problem, first, log)
         else:
-            for name, own in places.items():
-                first[own] = pooled.optima[0].parameters[pooled.places[name]]
-        has_table = bool(set(TABLES) & set(self.free))
-        optima = find_optima(problem, [first], _STARTS_FOR_TABLES if has_table else 0)
-        return _Solved(problem, optima, places)
+            for name, shared in pooled.places.items():
+                first[places[name]] = pooled.optima[0].parameters[shared]
+        least = _STARTS_FOR_TABLES if set(TABLES) & set(self.free) else 0
+        places = {name: own for name, own in places.items() if name in self.free}
+        known = None
+        while True:
+            solved = _Solved(problem, find_optima(problem, first, least, known), places)
+            for name in places if with_intervals else ():
+                solved.interval(name, _LEVEL)
+            if (known := solved.better) is None:
+                return solved
 
 
 @computing_on_host()
@@ -412,8 +432,6 @@ def _result(
     from scipy.special import chdtrc, ndtri
 
     problem, best = solved.problem, solved.optima[0]
-    if not problem.shares_are_free:
-        del solved.places["shares"]
     with computing_on_host():
         by_norm = problem.values(best.parameters[problem.rates])
         ratios = problem.mixed(best.parameters, by_norm)[1]

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.checks import warn
 from .._base.host import computing_on_host
 from .minimise import FisherScoring, Objective, minimise
 
 _MAX_STEPS, _MIXING_STEPS = 200, 30
 # In log-likelihood: the gain at which a descent stops, and the gap within which optima are one.
 _TOLERANCE, _ROUGH_TOLERANCE, _SAME_OPTIMUM = 1e-6, 2e-3, 1e-3
+# A point must gain this much to count as better than an optimum.
+BETTER = 0.01
 _RANDOM_STARTS, _AGREEING_STARTS = 32, 3
 # Parameters stay this far inside their limits, where no decision is impossible for their sake.
 _MARGIN = 1e-9
@@ -149,21 +150,28 @@ def _corrected(curvature: np.ndarray, visited: list[tuple[np.ndarray, np.ndarray
 
 
 @computing_on_host()
-def find_optima(problem: MixtureLikelihood, starts: list[np.ndarray], least: int) -> list[Optimum]:
+def find_optima(
+    problem: MixtureLikelihood, first: np.ndarray, least: int, known: Optimum | None = None
+) -> list[Optimum]:
     """The best first. It counts as converged only if several starts have led to it.
 
-    After `starts` come random ones, the most likely first, and at least `least` in all.
+    After `first` come random starts, the most likely first, and at least `least` in all. A point
+    that is `known` to be good is one more start, and the result is no worse than it.
     """
     spans, is_rate = problem.high - problem.low, problem.individuals_of == 0
     luck = np.random.default_rng(0).uniform(
         0.02, 0.98, (_RANDOM_STARTS * is_rate.any(), len(spans))
     )
     # At a limit the likelihood may be too steep to leave.
-    own = [x.clip(problem.low + spans / 50, problem.high - spans / 50) for x in starts]
-    points = (np.where(is_rate, x, starts[0]) for x in (*own, *problem.low + spans * luck))
+    own = first.clip(problem.low + spans / 50, problem.high - spans / 50)
+    points = (np.where(is_rate, x, first) for x in (own, *problem.low + spans * luck))
     screened = list(map(problem.with_best_shares, points))
-    queue = screened[: len(starts)] + sorted(screened[len(starts) :], key=lambda x: x[0])
-    found: list[Optimum] = []
+    queue = screened[:1] + sorted(screened[1:], key=lambda x: x[0])
+    found = (
+        []
+        if known is None
+        else [known._replace(converged=False), problem.descend(known.parameters)]
+    )
     for _, start in queue:
         found.append(problem.descend(start))
         lowest = min(each.loss for each in found)
@@ -178,7 +186,10 @@ def find_optima(problem: MixtureLikelihood, starts: list[np.ndarray], least: int
 def profile_end(
     problem: MixtureLikelihood, optima: list[Optimum], place: int, side: int, quantile: float
 ) -> float:
-    """How far one parameter can move, with all others fitted again, before the data reject it."""
+    """How far one parameter can move, with all others fitted again, before the data reject it.
+
+    A point on the way that is likelier than the best of `optima` is added to them.
+    """
     from scipy.optimize import brentq
 
     best, limit = optima[0], (problem.low if side < 0 else problem.high)[place]
@@ -194,8 +205,8 @@ def profile_end(
             start = np.where(is_tied, start, nearest)
             start[place] = value
             known[value] = problem.descend(problem.tidied(start) if group is None else start, place)
-            if known[value].loss < best.loss - 0.01 and best.converged:
-                warn("the likelihood is greater away from the estimates; fit again from there")
+            if known[value].loss < best.loss - BETTER:
+                optima.append(known[value])
         root = np.sqrt(2 * np.clip(known[value].loss - best.loss, 0, 50))
         return 0.0 if abs(root - quantile) < 0.01 else root - quantile
 

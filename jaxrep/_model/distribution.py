@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.batches import Index, member_of
-from .._base.checks import as_array, as_float, as_size, check_range, nan_unless
+from .._base.checks import as_array, as_float, as_size, check_range, nan_unless, warn
 from .._base.host import added_at, array_library, on_host, summary
 from .._base.printing import Printable, Verbatim
 from .._base.types import ArrayLike, IntLike, KeyLike, Numbers
@@ -217,6 +217,8 @@ def _by_index(name: str, counts: ArrayLike, n: int | None) -> ArrayLike:
             "n, or multiples of 1/n; if some are left out, use Distribution.from_counts with n=, "
             f"and to go by place, pass {name}.to_numpy(float)"
         )
+    if n is None and getattr(table, "name", None) in ("count", "proportion") and np.all(table):
+        warn(f"value_counts() leaves out what nobody had, so pass n= to confirm that it is {last}")
     bins = np.zeros((*table.shape[:-1], last + 1))
     bins[..., admirers.astype(int)] = table.to_numpy(float, na_value=np.nan)
     return bins

@@ -43,6 +43,15 @@ def test_the_list_of_rules_holds_the_residents_own_and_those_of_allc_and_alld():
     np.testing.assert_allclose(ends, [-1.06425333, 0.00987915], rtol=1e-6)
 
 
+def test_the_default_range_of_a_third_order_norm_keeps_out_every_action_rule():
+    model = L1.replace(n=math.inf)
+    stable, rules = jaxrep.stable_range(model), model.norm.action_rules()
+    assert stable.names == ["ALLC", "ALLD", *rules.names]
+    # Against ALLC and ALLD alone, the range would begin at 1.27.
+    for benefit, is_invaded in [(stable.low - 0.01, True), (stable.low + 0.01, False)]:
+        assert (invasion_fitness(model, rules, benefit=benefit).max() > 0) == is_invaded
+
+
 def test_among_second_order_residents_the_two_theories_agree():
     model = Model("SS", n=math.inf, e1=0.05, e2=0.1)
     acts = ([0, 0], [0, 1], [1, 0], [1, 1])

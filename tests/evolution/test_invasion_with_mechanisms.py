@@ -35,7 +35,7 @@ def test_stability_under_public_assessment(norm, low, quick_compile):
 @pytest.mark.parametrize("norm", ["SJ", "L1", "ALLD"])
 def test_an_institutions_mutants_are_the_other_action_rules(norm):
     model = PUBLIC.replace(norm=norm)
-    norms = [model.norm, *map(Norm.named, default_mutants(model))]
+    norms = [model.norm, *default_mutants(model)]
     assert len(norms) == len({np.asarray(act).tobytes() for act in Norm.stack(norms).act}) == 16
 
 
@@ -62,7 +62,7 @@ def test_mechanisms_that_change_nothing(quick_compile):
     model = PUBLIC.replace(norm="SS", e2=0.1, mechanisms=[])
     expected = tuple(stable_range(model, ["ALLC", "ALLD"]))
     assert tuple(stable_range(model.replace(mechanisms=Rounds()), ["ALLC", "ALLD"])) == expected
-    found = tuple(stable_range(model.replace(mechanisms=Empathy(0))))
+    found = tuple(stable_range(model.replace(mechanisms=Empathy(0)), ["ALLC", "ALLD"]))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

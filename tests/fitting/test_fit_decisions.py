@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 
 import jaxrep
 from jaxrep import Decisions, Model, Norm, fit_decisions, log_likelihood
+from jaxrep._base.host import computing_on_host
 from jaxrep._fitting import profile_likelihood
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxrep.AccuracyWarning")]
@@ -119,6 +120,23 @@ def test_a_free_table_is_found_from_a_start_that_leads_to_a_local_optimum(monkey
     with pytest.warns(jaxrep.AccuracyWarning, match="did not converge"):
         local = fit_decisions(log, poor, free=["assess", "act"])
     assert not local.converged and local.log_likelihood < fit.log_likelihood - 10
+
+
+def test_the_search_goes_on_from_a_likelier_point_that_an_interval_meets(monkeypatch):
+    log = Decisions.from_pandas(played(2, {"SJ": 1}, [6] * 8, 20))
+    model, search = Model("SJ", n=6, e1=0.3, e2=0.3), profile_likelihood.find_optima
+    right = fit_decisions(log, model, free=["e1", "e2"])
+
+    @computing_on_host()
+    def stops_early(problem, first, least, known):
+        if known is not None:
+            return search(problem, first, least, known)
+        return [problem.descend(first, held=0)]
+
+    monkeypatch.setattr("jaxrep._fitting.fit_decisions.find_optima", stops_early)
+    fit = fit_decisions(log, model, free=["e1", "e2"])
+    assert fit.converged and fit.log_likelihood == pytest.approx(right.log_likelihood, abs=1e-3)
+    np.testing.assert_allclose(fit.interval("e1"), right.interval("e1"), atol=1e-3)
 
 
 def test_a_strategy_of_the_users_own_is_a_candidate_like_a_norm():

@@ -97,10 +97,11 @@ def test_pandas_counts_are_read_by_their_labels():
     mass = np.array([1, 2, 3, 1, 1]) / 8
     for values in (admirers, admirers / 4, admirers.astype("Int64")):
         counts = values.value_counts()
-        np.testing.assert_allclose(Distribution.from_counts(counts).mass, mass)
-        np.testing.assert_allclose(Distribution(counts / 8).mass, mass)
+        with pytest.warns(UserWarning, match="confirm that it is 4"):
+            np.testing.assert_allclose(Distribution.from_counts(counts).mass, mass)
+        np.testing.assert_allclose(Distribution(counts.rename(None) / 8).mass, mass)
         for batch in ([counts, counts], pd.DataFrame([counts, counts])):
-            np.testing.assert_allclose(Distribution.from_counts(batch).mass, [mass, mass])
+            np.testing.assert_allclose(Distribution.from_counts(batch, n=4).mass, [mass, mass])
 
 
 def test_counts_that_leave_some_out_need_n():
