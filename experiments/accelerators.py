@@ -2,8 +2,8 @@
 
     unshare -n python experiments/accelerators.py [--on tpu gpu cpu] [--profile] [WORD ...]
 
-With no word to select cases, the tables in docs/simulator.md are rewritten. That page says what
-to install.
+With no word to select cases, gpu.csv and tpu.csv in docs/tables are rewritten.
+docs/simulator.md says what to install.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import estimate
 import jax
 import numpy as np
 from baselines import dense_loop
-from report import as_table, write_table
+from report import as_table, write_csv
 
 import jaxrep
 from jaxrep import mechanisms as M
@@ -229,7 +229,7 @@ def main():
             rows[-1] += cells(call, program, platform, options.profile)
             print(f"| {platform}: {' | '.join(rows[-1])} |", flush=True)
     for platform, rows in {} if options.words else tables.items():
-        write_table("simulator.md", platform, HEADER, rows)
+        write_csv(platform, HEADER, rows)
 
 
 if __name__ == "__main__":

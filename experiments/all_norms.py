@@ -142,9 +142,7 @@ def publish(result):
         }
     )
     summary.to_csv(SUMMARY, index=False, float_format="%.4g")
-    header = ["norm", "abundance", "share in groups", "cooperation with itself"]
-    write_table(PAGE, "well mixed", header, leading_rows(summary, "abundance"))
-    header[1:3] = header[2:0:-1]
+    header = ["norm", "share in groups", "abundance", "cooperation with itself"]
     write_table(PAGE, "groups", header, leading_rows(summary, "share"))
 
     leaders = np.union1d(*(summary.nlargest(LEADERS, x).index for x in ("abundance", "share")))

@@ -426,7 +426,7 @@ CASES = {
         )
         for n in (50, 500)
     },
-    "`vmap` of that scan, 64 keys, n = 50": steps_in_a_batch,
+    "`vmap` of a scan of `step`, 64 keys, n = 50": steps_in_a_batch,
     "`vmap`, 128 keys, SS, n = 50": keys_against_c,
     "`vmap`, 256 norms at one key, n = 50": lambda: against_keys(
         "norm", jaxrep.Norm.all(3)[:2048:8]
@@ -495,6 +495,20 @@ def measured(case, environment=None):
     return [cell.strip() for cell in line.split("|")[1:-1]]
 
 
+ON_THE_PAGE = (
+    "`simulate`, SS, n = 50",
+    "`simulate`, SS, n = 5000",
+    "a scan of `step`, n = 50",
+    "the same as one function, n = 50",
+    "`vmap`, 128 keys, SS, n = 50",
+    "`sweep` with shared noise, 256 norms, n = 50",
+    "`sweep` with shared noise, 256 rates, n = 50",
+    "`fixation`, 96 third-order norms, n = 50",
+    "value and gradient in two rates, `expect`, n = 50",
+    "`fit_decisions`, 5,070 decisions in 30 sessions",
+)
+
+
 def draw(rows):
     from report import panels, save
 
@@ -521,7 +535,7 @@ def main(arguments):
         print(f"| {arguments[1]} | {result} | {own} |")
         return
     # Imported here, so that matplotlib is no part of any case's memory.
-    from report import as_table, write_table
+    from report import as_table, write_csv, write_table
 
     # This process must not take hold of the device that the cases need.
     device = [sys.executable, "-c", "import jax; print(jax.devices()[0].device_kind, end='')"]
@@ -535,7 +549,9 @@ def main(arguments):
             rows.append(measured(name))
             print(f"| {' | '.join(rows[-1])} |", flush=True)
     if not arguments:
-        write_table("performance.md", "benchmark", HEADER, rows)
+        write_csv("benchmark", HEADER, rows)
+        shown = [row[:2] for row in rows if row[0] in ON_THE_PAGE]
+        write_table("performance.md", "benchmark", HEADER[:2], shown)
         draw(rows)
 
 

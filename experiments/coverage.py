@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from report import write_table
+from report import write_csv
 from tqdm import tqdm
 
 import jaxrep
@@ -53,4 +53,4 @@ for description, make in DATA.items():
         shares = [coverage(fits, rate) for rate in ("e1", "e2")]
         rows.append([description, norm, converged, *shares, f"{divisor:.1f}"])
 header = ["data", "norm", "converged", "e1 covered", "e2 covered", "samples worth one"]
-write_table("fitting.md", "coverage", header, rows)
+write_csv("fits-by-theory", header, rows)

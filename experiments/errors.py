@@ -5,7 +5,7 @@ import warnings
 
 import jax
 import numpy as np
-from report import PAPER_NORMS, write_table
+from report import PAPER_NORMS, write_csv
 
 import jaxrep
 
@@ -51,9 +51,8 @@ def adequate_runs():
         for norm in PAPER_NORMS:
             model = jaxrep.Model(norm, n=n, e1=rate, e2=rate)
             rows.append([norm, n, rate, f"{time:,}", *coverage(runs_of(model, time), truth(model))])
-    write_table(
-        "coverage.md",
-        "long enough",
+    write_csv(
+        "runs-long-enough",
         ["norm", "n", "e1 = e2", "time", "cooperation", "goodness", "settled"],
         rows,
     )
@@ -71,9 +70,7 @@ def short_runs():
             far = distance.max(axis=1) > 3
             shares = (f"{x.mean():.0%}" for x in (far, settled, far & settled))
             rows.append([norm, n, e2, f"{time:,}", *shares])
-    write_table(
-        "coverage.md", "too short", ["norm", "n", "e2", "time", "far off", "settled", "both"], rows
-    )
+    write_csv("runs-too-short", ["norm", "n", "e2", "time", "far off", "settled", "both"], rows)
 
 
 def runs_with_no_burn_in():
@@ -93,7 +90,7 @@ def runs_with_no_burn_in():
         finite = np.mean([np.isfinite(run.stderr["cooperation"]) for run in runs])
         rows.append([norm, n, e1, e2, f"{time:,}", *coverage(runs, truth(model)), f"{finite:.1%}"])
     header = ["norm", "n", "e1", "e2", "time", "cooperation", "goodness", "settled", "finite"]
-    write_table("coverage.md", "no burn-in", header, rows)
+    write_csv("runs-no-burn-in", header, rows)
 
 
 def mixed_runs():
@@ -115,9 +112,8 @@ def mixed_runs():
             covered = np.abs(values - values.mean(axis=0)) <= 2 * errors
             row.append(f"{covered[np.isfinite(values)].mean():.1%}")
         rows.append([*row, f"{np.mean([run.settled for run in runs]):.1%}"])
-    write_table(
-        "coverage.md",
-        "mixed",
+    write_csv(
+        "runs-mixed",
         ["population", "group cooperation", "group goodness", "payoffs", "settled"],
         rows,
     )
@@ -133,9 +129,8 @@ def runs_until():
         ]
         time = np.median([run.state.time for run in runs])
         rows.append([norm, rate, stderr, f"{time:,.0f}", *coverage(runs, truth(model))[:2]])
-    write_table(
-        "coverage.md",
-        "until",
+    write_csv(
+        "runs-until",
         ["norm", "e1 = e2", "stderr", "median time", "cooperation", "goodness"],
         rows,
     )

@@ -4,7 +4,7 @@ import warnings
 
 import jax
 import numpy as np
-from report import write_table
+from report import write_csv
 from tqdm import tqdm
 
 import jaxrep
@@ -51,8 +51,7 @@ for (n, e1, e2), times in SETTINGS.items():
         setting = [n, e1, e2, f"{time:,}", burn_in or "none"]
         rows.append([*setting, *(f"{share.mean():.1%}" for share in shares)])
 settings = ["n", "e1", "e2", "time", "burn-in"]
-write_table(
-    "coverage.md",
+write_csv(
     "fixation",
     [*settings, "probability", "logarithm", "abundance", "finite", "settled", "misleading"],
     rows,

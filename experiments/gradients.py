@@ -1,6 +1,6 @@
 """Simulated gradients against the truth, for every real parameter: `gradients.py [study ...]`.
 
-With no study named, it writes the table of slopes in docs/coverage.md, in about 25 minutes on two
+With no study named, it writes docs/tables/slopes.csv, in about 25 minutes on two
 cores. It fails if a cell is off by 15% and three errors, or covers in under 90% or over 99%.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from report import write_table
+from report import write_csv
 
 import jaxrep
 from jaxrep import mechanisms as M
@@ -295,7 +295,7 @@ def main(chosen):
     if not chosen:
         order = [row[0] for row in table]
         header = ["parameter", "n", "at its edge", "just inside", "in the middle"]
-        write_table("coverage.md", "slopes", header, sorted(table, key=lambda x: order.index(x[0])))
+        write_csv("slopes", header, sorted(table, key=lambda x: order.index(x[0])))
     if wrong:
         sys.exit(f"{wrong} cells are off, or cover too seldom or too often")
 

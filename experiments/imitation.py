@@ -4,7 +4,7 @@ import warnings
 
 import jax
 import numpy as np
-from report import with_error, write_table
+from report import with_error, write_csv
 from tqdm import tqdm
 
 import jaxrep
@@ -53,7 +53,7 @@ def coverage():
             rows.append([*setting, *(f"{share.mean():.1%}" for share in shares)])
     settings = ["norms", "selection", "mutation", "time"]
     header = [*settings, "abundance", "cooperation", "settled", "misleading"]
-    write_table("coverage.md", "imitation", header, rows)
+    write_csv("imitation", header, rows)
 
 
 def rare_mutation():
@@ -69,7 +69,7 @@ def rare_mutation():
         shares = (with_error(x.abundance[0], x.abundance_stderr[0]) for x in results)
         rows.append([name, *shares])
     header = ["norm", "mutation 1/64", "1/512", "1/4,096", "`fixation`"]
-    write_table("imitation.md", "rare mutation", header, rows)
+    write_csv("rare-mutation", header, rows)
 
 
 if __name__ == "__main__":

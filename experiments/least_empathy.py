@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from report import panels, save, write_table
+from report import panels, save, write_csv
 
 import jaxrep
 from jaxrep import plot
@@ -50,7 +50,7 @@ while high - low > 2e-6:
     middle = (low + high) / 2
     low, high = (low, middle) if cooperation_holds(middle) else (middle, high)
 rows.append(["bisection, time 300", f"{high:.6f}"])
-write_table("dynamics.md", "least empathy", ["method", "least empathy"], rows)
+write_csv("least-empathy", ["method", "least empathy"], rows)
 assert abs(empathy - high) < 1e-5
 
 figure, axes = panels(1, 2, (11, 4.3))

@@ -9,7 +9,7 @@ import warnings
 
 from report import code_blocks
 from studies import agreement, evolution, private_assessment, tags_and_punishment
-from studies.comparison import DISAGREEMENTS, PAGE
+from studies.comparison import DISAGREEMENTS, PAGE, write_overview
 
 import jaxrep
 
@@ -39,6 +39,7 @@ def main():
     warnings.filterwarnings("ignore", ".* pairs of norms", jaxrep.UnsettledWarning)
     for name in names:
         STUDIES[name](function_on_page(name))
+    write_overview(STUDIES)
     if DISAGREEMENTS:
         sys.exit("\n".join(["These rows disagree:", *DISAGREEMENTS]))
 

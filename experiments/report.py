@@ -1,5 +1,6 @@
 """How the experiments put their figures and tables into the docs."""
 
+import csv
 import math
 import re
 from pathlib import Path
@@ -53,3 +54,12 @@ def write_table(page, name, header, rows):
         raise ValueError(f"{page} must have one place for the table {name!r}, and has {found}")
     path.write_text(text.rstrip() + "\n", "utf-8")
     print(f"\n{table}\n\nwrote it into {page}")
+
+
+def write_csv(name, header, rows):
+    """Keep a table that is too long for a page. Check the sentences that summarise it."""
+    path, rows = DOCS / "tables" / f"{name}.csv", list(rows)
+    plain = ([re.sub(r"\*\*|`", "", str(cell)) for cell in row] for row in (header, *rows))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(plain)
+    print(f"\n{as_table(header, rows)}\n\nwrote it into {path.name}")

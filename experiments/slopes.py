@@ -1,6 +1,6 @@
 """How often the errors of simulated slopes and fits hold the truth: `slopes.py [slopes] [fits]`.
 
-It writes the tables of fits and of further slopes in docs/coverage.md, in about 10 minutes on two
+It writes the tables of fits and of further slopes in docs/tables, in about 10 minutes on two
 cores. `gradients.py` writes the main table of slopes.
 """
 
@@ -13,14 +13,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from report import code_blocks, write_table
+from report import code_blocks, write_csv
 
 import jaxrep
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from oracles import brute_force
 
-PAGE, SEEDS, DATA_SETS = "coverage.md", 400, 200
+SEEDS, DATA_SETS = 400, 200
 
 
 def on_all_cores(function, count):
@@ -82,7 +82,7 @@ def slopes():
     found = covered(mixed, rates, of_three, "group_goodness", time=20_000, burn_in=100)
     cases["goodness by group at n = 3, against brute force"] = found
     rows = [[case, percents(shares)] for case, shares in cases.items()]
-    write_table(PAGE, "other slopes", ["case", "%"], rows)
+    write_csv("slopes-other", ["case", "%"], rows)
 
 
 def fits():
@@ -132,7 +132,7 @@ def fits():
         cells = ("{:.1f}; {:.1f}".format(*shares), "{2:.3f}; {3:.3f}".format(*errors))
         rows.append([case, *cells, f"{shares[4]:.1f}"])
         print(*rows[-1], flush=True)
-    write_table(PAGE, "fits", ["data", "% covered", "median errors", "% converged"], rows)
+    write_csv("fits-simulated", ["data", "% covered", "median errors", "% converged"], rows)
 
 
 if __name__ == "__main__":

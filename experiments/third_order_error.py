@@ -4,7 +4,7 @@ import warnings
 
 import jax
 import numpy as np
-from report import write_table
+from report import write_csv
 from tqdm import tqdm
 
 import jaxrep
@@ -73,8 +73,6 @@ rows = [
     + [worst(jaxrep.Model("L1", n=n, observation=seen, **NOISES[name])) for n in (50, 200, 800)]
     for name, seen in tqdm(settings)
 ]
-write_table(
-    "routes.md", "third order", ["noise", "observation", "n = 50", "n = 200", "n = 800"], rows
-)
+write_csv("third-order", ["noise", "observation", "n = 50", "n = 200", "n = 800"], rows)
 header = ["n", "models", "answered", "median error", "greatest error"]
-write_table("routes.md", "refusals", header, [answers(n) for n in (5, 20, 100)])
+write_csv("third-order-refusals", header, [answers(n) for n in (5, 20, 100)])

@@ -109,7 +109,7 @@ def empathy(play):
             ours = float(found[chance][1].mean_goodness)
             solved.append(Row(f"{name}, empathy {chance}", text, ours))
     compare("empathy", OURS, simulated, within=0.002)
-    compare("empathy at infinite n", OURS, solved, on_page=False)
+    compare("empathy at infinite n", OURS, solved)
     ax.set(xlabel="empathy", ylabel="mean goodness at n = 50")
     legend_beside(ax)
     save(figure, "replication-empathy")

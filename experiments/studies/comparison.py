@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from report import DOCS, with_error, write_table
 
-PAGE, ALL_ROWS = "replications.md", DOCS / "replications.csv"
+PAGE, ALL_ROWS = "replications.md", DOCS / "tables" / "replications.csv"
 STORED, RAN, OURS = "stored by the authors", "from their code", "our separate check"
 #: Every row so far whose two sides are too far apart.
 DISAGREEMENTS = []
@@ -40,7 +40,7 @@ def of_run(run, name):
     return float(getattr(run, name)), float(run.stderr[name])
 
 
-def compare(name, origin, rows, *, within=0.0, equal_errors=False, on_page=True):
+def compare(name, origin, rows, *, within=0.0, equal_errors=False):
     """Record the rows. `within` is a gap that the source allows, beside errors and rounding."""
     lines = []
     for case, outside, ours, stderr in rows:
@@ -51,13 +51,17 @@ def compare(name, origin, rows, *, within=0.0, equal_errors=False, on_page=True)
             DISAGREEMENTS.append(f"{name}, {case}: {ours} +/- {stderr} against {outside}")
         places = max(len(outside.partition(".")[2]), 4)
         lines.append([case, outside, with_error(ours, stderr) if stderr else f"{ours:.{places}f}"])
-    if on_page:
-        shown = np.unique(np.linspace(0, len(lines) - 1, 3).astype(int))
-        write_table(PAGE, name, ["case", origin, "jaxrep"], [lines[row] for row in shown])
     old = pd.read_csv(ALL_ROWS, dtype=str)
     new = pd.DataFrame([[name, case, origin, *both] for case, *both in lines], columns=old.columns)
     joined = pd.concat([old[old["table"] != name], new])
     joined.sort_values("table", kind="stable").to_csv(ALL_ROWS, index=False)
+
+
+def write_overview(studies):
+    """The first comparison of each study that has any."""
+    first = pd.read_csv(ALL_ROWS, dtype=str).groupby("table").first()
+    rows = [[f"`{name}`", *first.loc[name]] for name in studies if name in first.index]
+    write_table(PAGE, "overview", ["function", "case", "origin", "outside", "jaxrep"], rows)
 
 
 def mark(ax, places, outside):

@@ -4,12 +4,12 @@ from functools import partial
 
 import jax
 import numpy as np
-from report import panels, save, write_table
+from report import panels, save, write_csv
 
 import jaxrep
 from jaxrep import plot
 
-from .comparison import PAGE, RAN, STORED, Row, bars, compare, mark, mean_and_error
+from .comparison import RAN, STORED, Row, bars, compare, mark, mean_and_error
 
 
 def three_types(follow):
@@ -61,7 +61,7 @@ def groups(evolve):
     pair = jaxrep.in_groups([[0, 0.02], [0.2, 0]], [0, 1], 1000, benefit=5, mutation=0.01)
     shares = zip(("first", "second"), ("0.124140", "0.875860"), pair.shares, strict=True)
     rows = [Row(f"share of the {which} norm", text, float(x)) for which, text, x in shares]
-    compare("two norms", RAN, rows, within=1e-7, on_page=False)
+    compare("two norms", RAN, rows, within=1e-7)
 
 
 def resisting(tested):
@@ -95,7 +95,7 @@ def resisting(tested):
         for name in sorted(chosen, key=lambda name: (-found[name][0], name))
     ]
     header = ["norm", "cooperation in private", "stable b/c", "cooperation in public", "stable b/c"]
-    write_table(PAGE, "resisting", header, rows)
+    write_csv("stable-in-private", header, rows)
 
 
 STUDIES = (three_types, imitation, groups, resisting)

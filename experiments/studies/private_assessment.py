@@ -19,7 +19,6 @@ from .comparison import (
     legend_beside,
     mark,
     mean_and_error,
-    of_run,
 )
 
 
@@ -136,23 +135,4 @@ def ends_all_good(play):
     save(figure, "replication-ends-all-good")
 
 
-def until_known(play):
-    rows = []
-    for norm, n, stderr, truth in (("SC", 500, 0.03, "0.500"), ("L8", 100, 0.005, "0.046")):
-        run = play(norm, n, stderr)
-        case = f"cooperation under {norm}, n = {n}, after {int(run.state.time):,} units"
-        rows.append(Row(case, truth, *of_run(run, "cooperation")))
-    compare("until_known", OURS, rows)
-
-    figure, ax = panels(1, 1, (6.5, 3))
-    model = jaxrep.Model("SC", n=500, e1=0, e2=0.001)
-    for seed in range(4):
-        series = jaxrep.simulate(model, jax.random.key(seed), time=1100, series=True).series
-        ax.plot(series.times, series.cooperation, linewidth=1, label=f"key {seed}")
-    ax.axhline(0.5, color="black", linestyle="--", label="the long run")
-    ax.set(xlabel="time", ylabel="cooperation", xlim=(0, 1100))
-    legend_beside(ax)
-    save(figure, "replication-until-known")
-
-
-STUDIES = (classes, stable_ratios, leading_eight, among_unconditional, ends_all_good, until_known)
+STUDIES = (classes, stable_ratios, leading_eight, among_unconditional, ends_all_good)

@@ -3,9 +3,9 @@
 import collections
 
 import numpy as np
-from report import panels, save, write_table
+from report import panels, save, write_csv
 
-from .comparison import OURS, PAGE, STORED, Row, compare, legend_beside, of_run
+from .comparison import OURS, STORED, Row, compare, legend_beside, of_run
 
 CLASSES = ("CDC", "CPC", "CDD", "CPD", "CDP", "CPP")
 
@@ -59,8 +59,10 @@ def census(search):
         assert found == collections.Counter(dict(zip(CLASSES, theirs, strict=True))), found
         counts = (", ".join(map(str, x)) for x in (theirs, [found[name] for name in CLASSES]))
         rows.append(["{}; {}; {}".format(*game), *counts])
-    write_table(
-        PAGE, "census", ["benefit; fine; cost", f"{', '.join(CLASSES)}: {STORED}", "jaxrep"], rows
+    write_csv(
+        "punishment-census",
+        ["benefit; fine; cost", f"{', '.join(CLASSES)}: {STORED}", "jaxrep"],
+        rows,
     )
 
 
@@ -79,7 +81,7 @@ def in_private(play):
         tests = (True, keeps_out, keeps_out & (cooperation > 0.8), ~settled)
         rows.append([name, *((own & test).sum() for test in tests)])
     header = ["class", "stable in public", "keep defectors out", "and help over 80%", "not settled"]
-    write_table(PAGE, "in_private", header, rows)
+    write_csv("punishment-in-private", header, rows)
     ax.set(xlabel="cooperation among followers", ylabel="payoff, less that of defectors")
     legend_beside(ax)
     save(figure, "replication-in-private")

@@ -51,7 +51,7 @@ class Known(NamedTuple):
     tolerance: float = 0.0
     # For a call that is worth timing, the opinions that it updates.
     updates: float = 0.0
-    # The opinions a second that docs/simulator.md estimates for such a call on an A100.
+    # The opinions a second that docs/tables/gpu.csv estimates for such a call on an A100.
     estimate: float = 0.0
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from jaxrep._cli import main
@@ -52,12 +53,11 @@ def test_the_check_passes(capsys):
 
 
 def test_the_checks_estimates_are_those_of_the_manual(monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text(encoding="utf-8")
-    rows = page.partition("<!-- table: gpu -->")[2].splitlines()
+    table = pd.read_csv(Path(__file__).parents[2] / "docs" / "tables" / "gpu.csv", index_col=0)
     monkeypatch.setattr(sys.modules["jaxrep._cli.check"], "runs_on_cpu", lambda: False)
     for name, known in (BATCHES | _dense_loop()).items():
-        (row,) = (row for row in rows if row.startswith(f"| {name}"))
-        assert known.estimate == pytest.approx(float(row.split("|")[-2]), rel=0.05)
+        (estimate,) = table[table.index.str.startswith(name.replace("`", ""))]["opinions a second"]
+        assert known.estimate == pytest.approx(estimate, rel=0.05)
 
 
 def test_the_check_fails_on_any_mismatch_and_goes_on(monkeypatch, capsys):

@@ -1,6 +1,7 @@
 """The mechanisms that the manual builds, and how users' classes are declared."""
 
 import re
+import runpy
 import warnings
 from pathlib import Path
 
@@ -14,7 +15,8 @@ import jaxrep
 from jaxrep import Mechanism, Model
 from jaxrep import mechanisms as M
 
-PAGE = (Path(__file__).parents[2] / "docs" / "own-mechanisms.md").read_text("utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "own-mechanisms.md").read_text("utf-8")
 BLOCKS = re.findall(r"^```python\n(.*?)^```", PAGE, re.M | re.S)
 KEY = jax.random.key(0)
 BASE = Model("SJ", n=5, e1=0.1, e2=0.1)
@@ -241,8 +243,7 @@ def test_a_branch_on_a_parameter_is_explained():
 @pytest.mark.slow
 @pytest.mark.release
 def test_the_manuals_three_reputations_have_the_shares_of_their_equation():
-    page = {"jax": jax, "jaxrep": jaxrep, "M": M}
-    exec(next(block for block in BLOCKS if "class Three(" in block), page)
+    page = runpy.run_path(str(DOCS / "samples" / "three_reputations.py"))
     helps, earns, shares = 0.98 * np.array(page["HELPS"]), np.array(page["EARNS"]), np.ones(3) / 3
     for _ in range(1000):
         chances = np.outer(shares, shares)[..., None] * np.stack([1 - helps, helps], axis=-1)
