@@ -55,7 +55,7 @@ from ._theory.solvers import Exact, Grid
 if _typing.TYPE_CHECKING:
     from . import plot as plot
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "LEADING_EIGHT",

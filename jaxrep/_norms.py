@@ -210,18 +210,19 @@ def distinct_tables(order: int, with_twins: bool = False) -> Tables:
 
 # A norm is a set of tables: how to judge, and how to act.
 
-# Which norms of a traced stack are constants, so that a gradient need not move their entries.
-#
-# JAX gives a stacked table one tangent for all its rows, and in reverse mode does not show which of
-# them are 0. So the rows are noted when they are stacked, for that very array. Any array that is
-# made from it is another object, and all of its rows count as variable.
+# Two things cannot be seen from the tangent of a traced table, so they are noted for that very
+# array when it is made. One is which rows of a stack are constants, whose entries a gradient need
+# not move. The other is which table it is a copy of, since a derivative moves all copies alike.
 
+
+_Note = TypeVar("_Note")
 _CONSTANT_ROWS: dict[int, tuple[bool, ...]] = {}
+_SOURCES: dict[int, object] = {}
 
 
-def note_constant_rows(table: object, are_constant: Sequence[bool]) -> None:
-    _CONSTANT_ROWS[id(table)] = tuple(are_constant)
-    weakref.finalize(table, _CONSTANT_ROWS.pop, id(table), None)
+def _note(notes: dict[int, _Note], table: object, note: _Note) -> None:
+    notes[id(table)] = note
+    weakref.finalize(table, notes.pop, id(table), None)
 
 
 def constant_rows(table: object) -> tuple[bool, ...]:
@@ -229,19 +230,8 @@ def constant_rows(table: object) -> tuple[bool, ...]:
     return _CONSTANT_ROWS.get(id(table), ())
 
 
-# Which traced tables are copies of one, so that a derivative moves them all alike. As above, that
-# cannot be seen from their tangents, so it is noted when they are stacked and split.
-
-_SOURCES: dict[int, object] = {}
-
-
 def source_of(table: object) -> object:
     return _SOURCES.get(id(table), table)
-
-
-def _note_source(table: object, source: object) -> None:
-    _SOURCES[id(table)] = source
-    weakref.finalize(table, _SOURCES.pop, id(table), None)
 
 
 def _rows_of(
@@ -249,7 +239,7 @@ def _rows_of(
 ) -> "Array | np.ndarray":
     rows = _on_host(stack)[places]
     if id(stack) in _SOURCES:
-        _note_source(rows, source_of(stack))
+        _note(_SOURCES, rows, source_of(stack))
     return rows
 
 
@@ -348,9 +338,12 @@ class Norm(eqx.Module):
         They count in binary through `act[recipient, self]`, from never helping to always helping.
         """
         as_norm(self)
-        return Norm.stack(
-            [Norm(self.assess, act, recipient=self.recipient) for act in ACTION_RULES]
-        )
+        rules = [Norm(self.assess, act, recipient=self.recipient) for act in ACTION_RULES]
+        if self.assess.dtype != bool:
+            # They have no text form, and would all be called "custom".
+            names = (f"custom-{_letters(act, 'CD')}" for act in ACTION_RULES)
+            rules = list(map(Norm.with_name, rules, names))
+        return Norm.stack(rules)
 
     def with_name(self, name: str | None) -> "Norm":
         """A copy of one norm under another name, or under none."""
@@ -506,7 +499,10 @@ def _as_table(name: str, value: object, rank: int) -> Array:
     shape = (2,) * rank
     if table.shape not in (shape, (*shape, 2)):
         raise ValueError(f"{name} must have shape {shape} or {(*shape, 2)}, got {table.shape}")
-    return as_chances(name, table)
+    table = as_chances(name, table)
+    if table is not value and is_traced(value):
+        _note(_SOURCES, table, source_of(value))
+    return table
 
 
 def as_chances(name: str, value: object) -> Array:
@@ -573,9 +569,9 @@ def _joined(leaves: Sequence[_Leaf]) -> _Leaf:
         return np.stack(alike)
     # On explicit mesh axes, JAX cannot stack a batched table with one that is not.
     stack = shardable(jnp.stack)(alike)
-    note_constant_rows(stack, [not is_traced(x) or x.dtype == bool for x in leaves])
+    _note(_CONSTANT_ROWS, stack, tuple(not is_traced(x) or x.dtype == bool for x in leaves))
     if all(source_of(leaf) is source_of(leaves[0]) for leaf in leaves):
-        _note_source(stack, source_of(leaves[0]))
+        _note(_SOURCES, stack, source_of(leaves[0]))
     return stack
 
 

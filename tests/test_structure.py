@@ -149,6 +149,7 @@ def test_every_line_of_the_last_release_still_holds():
     now = [line.replace("burn_in=None", "burn_in=0") for line in public_interface()]
     released = (ROOT / "tests" / "stored" / "interface-0.3.txt").read_text().splitlines()
     released.remove("jaxrep.mechanisms.Row.unpack(self)")
+    released.remove("jaxrep.Fixation.with_game(self, *, benefit, cost=1.0, selection=1.0)")
     for line in released:
         grown = re.escape(line[:-1]) + r"(, \*)?(, \w+=([^,()]+|\(\)))+\)"
         assert line in now or any(re.fullmatch(grown, each) for each in now), line

@@ -67,6 +67,9 @@ def as_array(name: str, value: object, dtype: DTypeLike | None = None) -> Array:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
     if host.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be numeric, got {value!r}")
+    narrow = jax.dtypes.canonicalize_dtype(host.dtype)
+    if dtype is None and host.dtype.kind in "iu" and (host.astype(narrow) != host).any():
+        dtype = float  # an integer that does not fit would wrap around
     with jax.ensure_compile_time_eval():
         # Unlike `jnp.asarray`, this compiles nothing for a new shape.
         return jax.device_put(host.astype(jax.dtypes.canonicalize_dtype(dtype or host.dtype)))

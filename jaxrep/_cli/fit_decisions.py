@@ -63,6 +63,8 @@ def fit_decisions(
     left_out = {"n", "norm", "shares", *map(keyword, names)}
     settings = settings_of(model) | {"start": start, "depth": depth}
     settings = {name: value for name, value in settings.items() if keyword(name) not in left_out}
+    if held := [f"{x} = {settings[x]}" for x in ("e1", "e2", "start") if x in settings]:
+        print(f"Held fixed: {', '.join(held)}.")
     figure = new_figure(11, 4.5)
     jaxrep.plot.decisions(fit, ax=figure.subplots(1, 2, width_ratios=(2, 3)))
     return Output(figure, {stem: _with_text(table) for stem, table in tables.items()}, settings)

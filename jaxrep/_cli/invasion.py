@@ -1,5 +1,6 @@
 """`jaxrep invasion`."""
 
+import warnings
 from typing import Annotated
 
 import numpy as np
@@ -9,7 +10,8 @@ from typer import Option
 import jaxrep
 
 from .. import SECOND_ORDER_NORMS, invasion_fitness, stable_range
-from .._evolution.invasion import default_mutants
+from .._base.checks import warn
+from .._evolution.invasion import default_mutants, faces_action_rules
 from .flags import PAPERS_N, GameFlags, ModelFlags, Norms, norm_names
 from .output import Output, new_figure, new_table, settings_of, show
 
@@ -31,11 +33,12 @@ def invasion(
     residents, payoffs = norm_names(norm or SECOND_ORDER_NORMS), vars(game)
     shared = rules.model(residents[0], n=n)
     models = {name: shared.replace(norm=name) for name in residents}
-    mutants_of = {}
+    # If one resident faces action rules, all do, so that their ranges can be compared.
+    mutants_of, by_rule = {}, any(map(faces_action_rules, models.values()))
     for name, model in models.items():
         rules_too = model.norm.action_rules().names if action_rules else []
         chosen = list(dict.fromkeys([*norm_names(mutant), *rules_too]))
-        mutants_of[name] = chosen or list(dict.fromkeys(x.name for x in default_mutants(model)))
+        mutants_of[name] = chosen or [each.name for each in default_mutants(model, by_rule)]
     differ = len(set(map(tuple, mutants_of.values()))) > 1
     # Refuses a bad game or mutant before the bar appears.
     invasion_fitness(shared, mutants_of[residents[0]], **payoffs)
@@ -61,6 +64,8 @@ def invasion(
     brief = tables["invasion-ranges"].assign(neutral=[_shortened(x["neutral"]) for x in ranges])
     errors = f"e1 = {rules.parameters['e1']}, e2 = {rules.parameters['e2']}"
     show(f"{errors}; invaders are counted at b = {game.benefit}, c = {game.cost}", brief)
+    if differ:
+        print("Each resident faced its own action rules. The left panel shows the first one's.")
 
     figure = new_figure(12, 5.5)
     left, right = figure.subplots(1, 2, width_ratios=(6, 5))
@@ -69,8 +74,11 @@ def invasion(
         shared, residents=tabled, mutants=mutants_of[tabled[0]], ax=left, **payoffs
     )
     drawn = [row["resident"] for row in ranges if row["stable b/c"] == "some"] or residents[:1]
-    for name in tqdm(drawn, desc="stable regions", unit="norm"):
-        jaxrep.plot.stable_region(models[name], mutants_of[name], ax=right)
+    with warnings.catch_warnings(record=True) as doubts:
+        for name in tqdm(drawn, desc="stable regions", unit="norm"):
+            jaxrep.plot.stable_region(models[name], mutants_of[name], ax=right)
+    if doubts:
+        warn(f"the right panel is less accurate at some of its own rates: {doubts[0].message}")
     return Output(figure, tables, settings_of(shared) | payoffs)
 
 

@@ -103,7 +103,7 @@ _COMPILER_BYTES = 3 * 10**8
 
 def format_bytes(size: float) -> str:
     for unit in ("B", "kB", "MB", "GB"):
-        if size < 1000:
+        if size < 999.5:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"

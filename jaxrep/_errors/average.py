@@ -1,5 +1,6 @@
 """The mean of a user's own series, with the error that runs give theirs."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -34,19 +35,22 @@ class Average(Printable):
         return {"": value, "settled": self.settled}
 
 
-def average(series: ArrayLike, *, burn_in: IntLike = 0) -> Average:
+def average(series: ArrayLike, *, burn_in: IntLike = 0, axis: IntLike = 0) -> Average:
     """The mean of a series over time, with its standard error and whether to trust that.
 
     A concrete series that is not `settled` gives a warning.
 
     Args:
-        series: Numbers or truth values with time along the first axis, as `jax.lax.scan` stacks
-            them. Each place along any further axes is a series of its own.
+        series: Numbers or truth values through time. Each place along any further axes is a
+            series of its own.
         burn_in: How many of the first entries to leave out. It cannot be traced.
+        axis: The axis of time. `jax.lax.scan` puts it first, but a `vmap` of a scan second.
     """
     values = as_array("series", series)
-    if values.ndim == 0 or len(values) == 0:
-        raise ValueError(f"series needs a first axis for time, got shape {values.shape}")
+    if values.ndim == 0 or values.size == 0:
+        raise ValueError(f"series needs an axis for time, got shape {values.shape}")
+    if axis := as_size("axis", axis, -values.ndim, values.ndim - 1):
+        values = jnp.moveaxis(values, axis, 0)
     burn_in = as_size(f"burn_in (for a series of {len(values):,})", burn_in, 0, len(values) - 1)
     found = Average(*_estimated(values, burn_in))
     if not is_traced(found) and (unsettled := ~np.asarray(found.settled)).any():
@@ -76,6 +80,7 @@ def _estimated(series: Numbers, burn_in: int) -> tuple[Numbers, Numbers, Numbers
 
     # A truth value may be one that has yet to turn. No such scale is known for other numbers.
     stderr = xp.hypot(found.stderr, UNSEEN_EVENTS / length * (series.dtype == bool))
+    stderr = xp.maximum(stderr, np.finfo(real_type()).eps * abs(mean))  # the mean's own rounding
     is_long = is_long_enough(found, counts)
     stderr = nan_unless(xp.isfinite(mean), xp.where(is_long, stderr, np.inf))
     settled = is_long & is_steady(found) & (found.stderr > 0)

@@ -271,13 +271,28 @@ class Fixation(Printable):
 
     @standard_promotion
     def with_game(
-        self, *, benefit: RealLike, cost: RealLike = 1.0, selection: RealLike = 1.0
+        self,
+        *,
+        benefit: RealLike | None = None,
+        cost: RealLike | None = None,
+        selection: RealLike | None = None,
     ) -> "Fixation":
-        """The result for other payoffs or selection, from the same simulations. Differentiable."""
-        game = as_game(benefit, cost, selection)
+        """The result for other payoffs or selection, from the same simulations. Differentiable.
+
+        What you leave out keeps its value.
+        """
+
+        def fields(old: DonationGame, *runs: PyTree) -> dict[str, PyTree]:
+            pairs = zip((benefit, cost, selection), old, strict=True)
+            game = as_game(*(kept if new is None else new for new, kept in pairs))
+            return result_fields(*runs, plan=self._plan, game=game)
+
         runs = self._pair_rates, self._least_widening, self._excused
-        fields = self._for_each(partial(result_fields, plan=self._plan, game=game), *runs)
-        return dataclasses.replace(self, **fields)
+        return dataclasses.replace(self, **self._for_each(fields, self._batched_game, *runs))
+
+    @property
+    def _batched_game(self) -> DonationGame:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, self.abundance.shape[:-1]), self._game)
 
     @standard_promotion
     def excusing(self, names: Collection[str]) -> "Fixation":
@@ -341,7 +356,7 @@ class Fixation(Printable):
             return dataclasses.replace(found, **widened)
 
         estimates = WithinGroup(self.log_probability, self.cooperation)
-        game = jax.tree.map(lambda x: jnp.broadcast_to(x, self.abundance.shape[:-1]), self._game)
+        game = self._batched_game
         runs = self._pair_rates, self._least_widening, self._excused
         result = self._for_each(follow, estimates, *runs, game)
         report_inaccuracy(result)

@@ -29,7 +29,7 @@ from .._errors.settled import warn_of_doubts
 from .._fitting.least_squares import Simulated, spec_of
 from .._model import scope
 from .._model.game import check_game
-from .._model.model import Model, check_model, group_count, judges_recipient
+from .._model.model import Model, check_model, group_count, in_shorthand, judges_recipient
 from .._norms import (
     ACTION_RULES,
     SECOND_ORDER_NORMS,
@@ -51,7 +51,7 @@ from .._slopes.expect import Expectation, expectation, lead_in_payoff
 from .._theory.equilibrium import equilibrium, has_equilibrium, require_errors
 from .._theory.mean_field import require_equilibrium, solve_field
 from .._theory.solvers import Grid, Solver, prepare
-from ..mechanisms import Institution, Punishment, Rounds
+from ..mechanisms import Empathy, Institution, Punishment, Rounds
 from .rare_mutants import HelpRates, action_rule_encounters, second_order_encounters, two_views
 
 # The answer, and a coarser one whose difference from it measures the error.
@@ -292,7 +292,8 @@ def _require_described(model: Model, mutants: list[Norm]) -> None:
             raise NotDescribed(
                 "with a third-order norm, partial observation or verdicts on the recipient, "
                 "theory takes only mutants that judge as the residents do, or that ignore "
-                "reputations, as ALLC and ALLD do; use fixation, or solver=jaxrep.Simulated(...)"
+                "reputations, as ALLC and ALLD do; use fixation, or invasion_fitness with "
+                "solver=jaxrep.Simulated(...)"
             )
         return
     scope.require_mean_field(model, "invasion", "fixation")
@@ -459,18 +460,27 @@ def _other_action_rules(act: Array) -> Array | np.ndarray:
     return xp.asarray(ACTION_RULES)[np.arange(15) + (own <= np.arange(15))]
 
 
-def default_mutants(model: Model) -> list[Norm]:
+def faces_action_rules(model: Model) -> bool:
+    """Whether its default mutants are action rules, and not the second-order norms.
+
+    It goes by the tables' shapes, so that the answer is the same when they are traced.
+    """
+    plain = residents_of(model)
+    only_empathy = bool(plain.mechanisms) and scope.sees_same_act(plain)
+    return scope.remembers_donor(in_shorthand(model)) or only_empathy
+
+
+def default_mutants(model: Model, by_rule: bool) -> list[Norm]:
     """The mutants that `stable_range` tries, in order."""
     model = residents_of(model)
-    if group_count(model):
-        return as_mutants(SECOND_ORDER_NORMS)
-    if scope.listed(model, Institution) is not None:
+    if scope.listed(model, Institution) is not None and not group_count(model):
         # The institution alone judges, so a mutant's own verdicts serve only to name it.
         return [Norm(model.norm.assess, act) for act in _other_action_rules(model.norm.act)]
-    only_empathy = bool(model.mechanisms) and scope.sees_same_act(model)
-    if scope.remembers_donor(model) or only_empathy:
-        return as_mutants(["ALLC", "ALLD"]) + as_mutants(model.norm.action_rules())
-    return as_mutants(SECOND_ORDER_NORMS)
+    if not by_rule or group_count(model):
+        return as_mutants(SECOND_ORDER_NORMS)
+    rules = as_mutants(model.norm.action_rules())
+    # The first and the last fare as ALLD and ALLC do, unless observers adopt their opinions.
+    return as_mutants(["ALLC", "ALLD"]) + (rules if scope.listed(model, Empathy) else rules[1:-1])
 
 
 def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> StableRange:
@@ -478,13 +488,15 @@ def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> S
 
     By default they are `SECOND_ORDER_NORMS`, in that order, with the resident itself among them
     as a neutral one. For third-order or partly observed residents, and with `Empathy` alone, they
-    are ALLC, ALLD and the 16 of `model.norm.action_rules()`. Under an `Institution` they are the
+    are ALLC, ALLD and the other `model.norm.action_rules()`. Under an `Institution` they are the
     15 other deterministic action rules, or all 16 if the residents' rule holds probabilities.
 
     Both ends are NaN if rounding could move one by 1%, or decide whether the range is empty. That
     is likelier under `jit`, `vmap` and `grad`, which compute in JAX's precision and not in float64.
     """
-    mutants = default_mutants(model) if mutants is None else as_mutants(mutants)
+    if mutants is None:
+        mutants = default_mutants(model, faces_action_rules(model))
+    mutants = as_mutants(mutants)
     gain, loss = gain_and_loss(model, mutants)
     found = _range_from(gain, loss)
     if not is_traced(found) and np.isnan(found.low) and not np.isnan(gain.value).any():

@@ -56,8 +56,9 @@ def refine(
 ) -> Fixation:
     """Play the pairs that matter most again, with longer runs, and return the better result.
 
-    Fresh runs replace the old ones, so the choice of pairs adds no bias. Each norm alone is played
-    again too. The result can be refined in turn, and its `time` gives each pair's length.
+    Fresh runs replace the old ones, so the choice does not bias the pairs that are played again.
+    Each norm alone is played again too. The result can be refined in turn, and its `time` gives
+    each pair's length.
 
     Args:
         result: One concrete result of `fixation` or of `refine`.
@@ -95,7 +96,8 @@ def refine(
                 "match the old; call fixation again"
             )
         # Rounded up, but a share such as 0.1 may lie just over a whole number of pairs.
-        count = math.ceil(as_share("share", share) * result._plan.pair_count * (1 - 1e-6))
+        wanted = as_share("share", share) * result._plan.pair_count
+        count = math.ceil(wanted - min(1e-6 * wanted, 0.5))
         check_size(result._plan, model, copies=2)
 
     # Hosts may round the weights differently, and must play the same pairs.

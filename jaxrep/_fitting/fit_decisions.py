@@ -84,8 +84,8 @@ class DecisionsFit(Fit):
         bic: The Bayesian criterion, with the number of individuals who decide as the sample size.
         posterior: `[individual, norm]`, the chance that it follows the norm, at the estimates.
         p_value: Of the likelihood-ratio test that the treatments do not differ in what
-            `by_treatment` names; NaN if it names nothing. It errs high where an estimate is at a
-            limit or not identified.
+            `by_treatment` names; NaN if it names nothing. The test is conservative where an
+            estimate is at a limit or not identified.
         names: The norms, and then the strategies.
         individuals: As in the log.
         treatments: As in the log.
@@ -162,6 +162,10 @@ class DecisionsFit(Fit):
         parts = self._described(name, index).values()
         return " ".join(str(part) for part in parts if part is not None)
 
+    def _uncertainty(self, name: str, index: tuple[int, ...]) -> str:
+        low, high = (end[index] for end in self._solved.interval(name, _LEVEL))
+        return f"(95% interval {low:.3f} to {high:.3f})"
+
     def _shown(self) -> dict[str, object]:
         return self._with_errors(log_likelihood=self.log_likelihood)
 
@@ -169,7 +173,7 @@ class DecisionsFit(Fit):
         criteria = f"AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         lines = [f"{'log-likelihood':<18}{self.log_likelihood:.2f}  {criteria}"]
         if self._by_treatment:
-            lines.append(f"That the treatments do not differ has p = {self.p_value:.2g}.")
+            lines.append(f"Likelihood-ratio test of equal treatments: p = {self.p_value:.2g}.")
         for norms in self._alike:
             lines.append(f"The data cannot tell {', '.join(self._names[x] for x in norms)} apart.")
         return lines
@@ -217,13 +221,16 @@ def fit_decisions(
     names, intentions = _candidates(model, strategies or {}, decisions)
     if "shares" in by_treatment and len(names) == 1:
         raise ValueError("shares can differ between treatments only with at least two candidates")
-    if not np.isin(decisions._recipients, decisions._donors).any():
-        warn("no recipient ever decides; check that donors and recipients are labelled alike")
+    _warn_of_labels(decisions)
     if strategies and "shares" not in free:
         raise ValueError("the model gives no shares to the strategies, so shares must be free")
 
     with tqdm(
-        desc="fit_decisions", unit=" likelihoods", delay=5, leave=False, disable=not progress
+        desc="fit_decisions",
+        unit=" likelihoods",
+        delay=5,
+        leave=False,
+        disable=None if progress else True,
     ) as bar:
         job = _Job.of(likelihood, model, float(as_start(start)), intentions, free, bar.update)
         pooled = solved = job.solve(decisions, (), None, with_intervals=not by_treatment)
@@ -236,7 +243,21 @@ def fit_decisions(
     return fit
 
 
+def _warn_of_labels(log: Decisions) -> None:
+    """Each is the mark of a slip in joining tables, after which no act bears on a later one."""
+    is_linked = np.isin(log._recipients, log._donors) & (log._recipients != log._donors)
+    sessions = log._sessions[log._donors]
+    for place in np.flatnonzero(~np.isin(sessions, sessions[is_linked]))[:1]:
+        where = "" if log.session is None else f" in session {log.session[place]}"
+        warn(
+            f"no recipient ever decides{where}, unless it is its own donor; check that donors and "
+            "recipients are joined rightly, and labelled alike"
+        )
+
+
 def _as_names(given: str | Iterable[str]) -> tuple[str, ...]:
+    if not isinstance(given, Iterable):
+        raise ValueError(f"free and by_treatment take names, such as 'shares'; got {given!r}")
     return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
 
 

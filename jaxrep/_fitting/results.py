@@ -41,6 +41,10 @@ class Fit(Printable):
     def _label(self, name: str, index: tuple[int, ...]) -> str:
         return name + (str(list(index)) if index else "")
 
+    def _uncertainty(self, name: str, index: tuple[int, ...]) -> str:
+        error = float(np.asarray(self.stderr[name])[index])
+        return "(sample size unknown)" if np.isnan(error) else f"+/- {error:.2g}"
+
     def _check_interval(self, name: str, level: float) -> None:
         if name not in self.stderr:
             raise ValueError(f"{name!r} was not fitted; the fit has {', '.join(self.stderr)}")
@@ -75,8 +79,7 @@ class Fit(Printable):
         rows = []
         for name, values in self.estimates.items():
             for index in np.ndindex(values.shape):
-                error = float(np.asarray(self.stderr[name])[index])
-                verdict = "(sample size unknown)" if np.isnan(error) else f"+/- {error:.2g}"
+                verdict = self._uncertainty(name, index)
                 if not np.asarray(self.identified[name])[index]:
                     verdict = "not identified"
                 rows.append((self._label(name, index), np.asarray(values)[index], verdict))

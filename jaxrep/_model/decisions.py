@@ -20,8 +20,8 @@ ROLES = ("session", "treatment", "round", *NEEDED)
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "."}
 _HELPS, _REFUSALS = {"1", "yes", "true", "c"}, {"0", "no", "false", "d"}
-# Spreadsheets and pandas write 3 as 3.0, or as 3,0.
-_WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0+)?")
+# Spreadsheets and pandas write 3 as 3.0, or as 3,0. But 3,000 may be three thousand.
+_WHOLE = re.compile(r"(?![1-9]\d{0,2}[.,]000$)([+-]?\d{1,18})(?:[.,]0+)?")
 # As `numpy.savetxt` writes numbers. A code such as 12e4 is text.
 _SCIENTIFIC = re.compile(r"-?\d\.\d+[eE][+-]\d\d")
 _NUMBERED = re.compile(r"(\D*)(\d{1,18})(\D*)")
@@ -103,6 +103,17 @@ class Decisions:
             "label of its own",
         )
         self._check_rounds(table)
+        if "round" not in table.columns:
+            self._check_order(len(sessions))
+
+    def _check_order(self, sessions: int) -> None:
+        """With `round="each"`, a table that was sorted by subject would be another history."""
+        donors, changes = len(np.unique(self._donors)), np.count_nonzero(np.diff(self._donors))
+        if changes == donors - 1 and donors >= sessions + 3 and len(self) >= 4 * donors:
+            raise ValueError(
+                "the rows are sorted by donor, but 'each' needs them in the order of time; if they "
+                "are, give a column of rounds"
+            )
 
     def _check_rounds(self, table: "_Table") -> None:
         order = np.lexsort((self._recipients, self.round, self._donors))
@@ -192,7 +203,10 @@ class Decisions:
 def headers_for(columns: Mapping[str, Hashable] | None) -> dict[str, str]:
     """The header of each role, in a form that `plain_header` gives."""
     if not isinstance(columns, Mapping | None) or not set(columns or ()) <= set(ROLES):
-        raise ValueError(f"columns must map some of {', '.join(ROLES)} to headers, got {columns!r}")
+        raise ValueError(
+            f"columns must map some of {', '.join(ROLES)} to your headers, as in "
+            f"{{'helped': 'gave'}}; got {columns!r}"
+        )
     named = {role: plain_header(header) for role, header in (columns or {}).items()}
     if len(set(named.values())) < len(named):
         raise ValueError(f"columns gives one header two meanings: {columns!r}")
@@ -245,7 +259,8 @@ class _Table:
             raise ValueError(
                 "the columns are labelled by different indexes, or in different orders"
             )
-        self.rows: Sequence[Hashable] = indexes[0] if indexes else range(shape[0])
+        is_labelled = bool(indexes) and len(set(indexes[0])) == shape[0]
+        self.rows: Sequence[Hashable] = indexes[0] if is_labelled else range(shape[0])
 
     def refuse(
         self, is_wrong: Iterable[bool | np.bool_], cause: str, *cells: Sequence[str]
@@ -334,7 +349,7 @@ def _whole(text: str) -> int | None:
 
 
 def _choice(text: str) -> str:
-    return text.casefold() if (number := _whole(text)) is None else str(number)
+    return text.casefold() if (number := _whole(text.removesuffix(".000"))) is None else str(number)
 
 
 def _numbered(labels: np.ndarray | None, length: int) -> tuple[list, np.ndarray]:

@@ -126,7 +126,7 @@ class Model(eqx.Module):
         if self.n == math.inf and any(x is not None for x in (counts, graph, tags)):
             raise ValueError("n must be finite when counts or graph is given, and with tags")
         if self.n != math.inf and shares is not None:
-            raise ValueError("shares describes an infinite population: use n=math.inf, or counts")
+            raise ValueError("shares describes an infinite population: leave out n, or use counts")
         self.norm = _as_population(norm, mixed=counts is not None or shares is not None)
         self.counts = None if counts is None else cast(Array, _COUNTS.convert("counts", counts))
         self.shares = None if shares is None else cast(Array, _SHARES.convert("shares", shares))
@@ -280,7 +280,7 @@ def _implied_size(counts: ArrayLike | None, shares: ArrayLike | None) -> int | f
         return int(np.asarray(_COUNTS.convert("counts", counts), np.int64).sum())
     if counts is None and shares is not None:
         return math.inf
-    raise ValueError("Model needs n, unless shares or counts that are not traced tell it")
+    raise ValueError("Model needs n; or for a list of norms, shares or concrete counts")
 
 
 def _as_tags(

@@ -7,7 +7,7 @@ from .._base.checks import as_size
 from .._base.types import IntLike, PathLike
 from .._model.decisions import NEEDED, Decisions, find_columns, headers_for, plain_header
 from .cells import is_index
-from .refusals import MAX_CELLS, about, check_count
+from .refusals import MAX_CELLS, about, check_count, flag
 from .source import as_text, load
 from .text import cells_of, lines_of, rows_of
 
@@ -50,8 +50,12 @@ def read_decisions(
         text = as_text(load(path, select, skip, "values", encoding))
         if _ZTREE.search(text.content[:10_000]):
             raise _raw_export("z-Tree")
+        # In another code page these are letters, and stripping them could make two labels one.
+        if text.guessed_code_page and re.search("[\x85\xa0]", text.content):
+            raise ValueError(f"the file is not Unicode; {flag('encoding')} with its code page")
         lines = lines_of(text, skip)
         top, delimiter = _header_in(lines, text.delimiter or ",;\t| ", set(wanted.values()))
+        _check_is_first_header(lines[:top], delimiter, {wanted.get(x) for x in NEEDED})
         lines[: top + 1] = [*[""] * top, lines[top].lstrip("# ")]
         lines = ["" if _is_comment(line, delimiter) else line for line in lines]
         (_, *numbers), (header, *rows) = rows_of(lines, delimiter)
@@ -59,11 +63,17 @@ def read_decisions(
             raise _raw_export("oTree")
         find_columns(header, columns)
         # R gives row names no header cell.
-        if max(map(len, rows), default=0) == len(header) + 1 and is_index([x[0] for x in rows]):
+        are_wider = all(lines[x - 1].count(delimiter) >= len(header) for x in numbers)
+        widest = max(map(len, rows), default=0)
+        if are_wider and widest == len(header) + 1 and is_index([x[0] for x in rows]):
             header = ["", *header]
         check_count(len(rows) * len(header), MAX_CELLS, "cells")
         # Files that were joined end to end repeat their header.
         table = {line: row for line, row in zip(numbers, rows, strict=True) if row != header}
+        if 0 < len(marked := [x for x in table if lines[x - 1].startswith("#")]) < len(table):
+            raise ValueError(
+                f"row {marked[0]} may be data or a comment; delete it, or quote its first cell"
+            )
         for line, row in table.items():
             if len(row) > len(header):
                 raise ValueError(
@@ -96,6 +106,16 @@ def _header_in(lines: list[str], delimiters: str, names: set[str]) -> tuple[int,
     return max(choices, key=merit)
 
 
+def _check_is_first_header(above: list[str], delimiter: str, needed: set[str | None]) -> None:
+    """Otherwise the rows under a narrower header would pass for a title."""
+    for number, line in enumerate(above if delimiter != " " else [], 1):
+        if needed <= set(map(plain_header, cells_of(line, delimiter))):
+            raise ValueError(
+                f"rows {number} and {len(above) + 1} are different headers; give all parts of the "
+                "file the same columns"
+            )
+
+
 def _is_comment(line: str, delimiter: str) -> bool:
     return line.startswith("# ") and (delimiter == " " or len(cells_of(line, delimiter)) == 1)
 
@@ -110,6 +130,6 @@ def _is_from_otree(header: list[str], wanted: Mapping[str, str]) -> bool:
 def _raw_export(program: str) -> ValueError:
     return ValueError(
         f"this is a raw export of {program}, and only the experimenter knows which of its rows are "
-        "decisions; make a table of donor, recipient, helped and round, as the manual's page on "
-        "logs of decisions shows"
+        "decisions; make a table of donor, recipient, helped and round, as the manual's page "
+        "docs/decisions.md shows"
     )

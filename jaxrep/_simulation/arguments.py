@@ -176,8 +176,8 @@ def as_start(start: StartLike | Run, model: Model, time: Array | np.int32 | int)
     n = int(model.n)
     if isinstance(start, str):
         return np.float32(named_start(start))
-    if isinstance(start, Run):
-        raise ValueError("start takes a run's state: pass run.state")
+    if hasattr(type(start), "state") or isinstance(start, Run):
+        raise ValueError("start takes a state or an image: pass run.state, or game.image")
     if not isinstance(start, State):
         return _from_image(start, model)
     if start.packed.shape != (n, words_for(n)):

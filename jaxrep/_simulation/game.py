@@ -208,7 +208,7 @@ class Act(Printable):
         recipient: Whom the donor helped or refused.
         likes: Whether the donor took the recipient for good.
         intends: Whether the donor meant to help, before `e1`.
-        helped: Whether the donor helped.
+        helped: Whether the donor helped. These three are false if the game is not valid.
         counted: All that the mechanisms count, by `"mechanism.name"`: 0 or 1, or for a row the
             share of observers.
         cost: What the mechanisms' transfers cost the donor. The cost of help is not included.
@@ -337,7 +337,8 @@ def _check_game(name: str, game: object, model: Model) -> None:
     for field, own in _Structure.of(model)._asdict().items():
         if own != (theirs := getattr(game._structure, field)):
             raise ValueError(
-                f"{name} is of another model: it has {field} = {theirs}, and this model has {own}"
+                f"{name} is of another model: it has {field} = {theirs}, and this model has {own}. "
+                "A rate such as observation, if any step has it, must be given to init too"
             )
 
 
@@ -387,7 +388,8 @@ def _as_flags(name: str, value: object, shape: tuple[int, ...] = ()) -> Array:
     flags = as_array(name, value)
     if flags.dtype != bool:
         raise ValueError(
-            f"{name} must be Boolean, got dtype {flags.dtype}: compare it, as in x == 1"
+            f"{name} must be Boolean, got dtype {flags.dtype}: compare an action, as in x == 1, "
+            "or draw from a chance, as in jax.random.bernoulli(key, x)"
         )
     if flags.shape not in ((), shape):
         each = f", or one for each of the {shape[0]:,} individuals" if shape else ""
@@ -435,5 +437,9 @@ def _step(model: Model, game: Game, as_of: Game | None, choices: Choices) -> tup
     n, report = int(model.n), bundle.open()
     counted = {name: amount.astype(float) / n for name, amount in report.counted.items()}
     worths = (counted[name] * worth for name, worth in transfers_of(model).items())
-    cost, gain = nan_unless(at.clock.open().valid, sum(worths, jnp.zeros(2)))
-    return at, Act(*report[:5], counted, cost, gain, report.observers, report.approves, n)
+    valid = at.clock.open().valid
+    cost, gain = nan_unless(valid, sum(worths, jnp.zeros(2)))
+    # A truth value cannot be NaN. But `average` does not trust a series that stops varying.
+    likes, intends, helped = (flag & valid for flag in report[2:5])
+    pair, rows = (report.donor, report.recipient), (report.observers, report.approves)
+    return at, Act(*pair, likes, intends, helped, counted, cost, gain, *rows, n)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from stored import make_version_2, make_version_3
+from stored import make_release_4, make_version_2, make_version_3
 
 import jaxrep
 from jaxrep import mechanisms as M
@@ -22,7 +22,7 @@ from jaxrep._simulation.simulate import simulate_quietly
 RUN = sys.modules["jaxrep._cli.run"]
 pytestmark = pytest.mark.usefixtures("quick_compile")
 SAMPLES = Path(__file__).parents[2] / "docs" / "samples"
-COMMANDS = make_version_2.COMMANDS | make_version_3.COMMANDS
+COMMANDS = make_version_2.COMMANDS | make_version_3.COMMANDS | make_release_4.COMMANDS
 STORED = Path(__file__).parents[1] / "stored"
 
 
@@ -123,6 +123,16 @@ def test_invasion(command):
     ranges = table("invasion-ranges")
     np.testing.assert_allclose(ranges[["from", "to"]], [[1.91975, 4.37559], [np.nan] * 2], 1e-5)
     assert len(table("invasion")) == 32
+
+
+@pytest.mark.slow
+@pytest.mark.release
+def test_residents_of_different_orders_all_face_their_action_rules(command):
+    said = command("invasion --norm SS L1 --n 100 --e1 0.05 --e2 0.05")
+    assert "its own action rules" in said.out and said.err.count("warning") == 1
+    # The ranges of the census of stable norms, which passes the 16 rules itself.
+    found = table("invasion-ranges")[["from", "to"]]
+    np.testing.assert_allclose(found, [[1.32, 2.89], [1.81, 2.76]], atol=0.02)
 
 
 def test_invasion_without_a_neutral_mutant(command):
@@ -301,8 +311,8 @@ def test_a_sweep_over_a_mechanism_grows(command):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_columns_of_stored_tables_keep_their_places(command, name):
-    for source in ("ring.txt", "histogram.csv"):
-        shutil.copy(STORED / "csv-v1" / source, ".")
+    for source in ("ring.txt", "histogram.csv", "log.csv"):
+        shutil.copy(STORED / "csv-v2" / source, ".")
     command(COMMANDS[name], "--out", "now")
     stored = list(STORED.glob(f"csv-v*/{name}/*.csv"))
     assert {path.name for path in stored} == {path.name for path in Path("now").glob("*.csv")}

@@ -25,6 +25,20 @@ def test_two_errors_cover_the_mean(memory, length, is_boolean):
     assert found.settled.mean() > 0.9 and 0.92 < covered[found.settled].mean() < 0.985
 
 
+@pytest.mark.parametrize("offset", [3_000_000_000, 1e8, 1e6])
+def test_a_series_far_from_zero_is_not_wrapped_or_rounded_past_its_error(offset):
+    series = offset + np.random.default_rng(0).integers(0, 3, 50_000) + (offset % 1e9 and 0.03)
+    series = series.astype(type(offset))
+    found = jaxrep.average(series)
+    assert abs(float(found.mean) - series.mean()) < 2 * float(found.stderr) < 1e-3 * offset
+
+
+def test_time_may_lie_along_another_axis():
+    series = autoregressive(0.5, 300, 4)
+    across, down = jaxrep.average(series.T, burn_in=9, axis=1), jaxrep.average(series, burn_in=9)
+    np.testing.assert_allclose([across.mean, across.stderr], [down.mean, down.stderr], 1e-5)
+
+
 def test_a_series_that_is_too_short_says_so():
     with pytest.warns(jaxrep.UnsettledWarning, match="the series has not settled"):
         assert np.isinf(jaxrep.average([0.2, 0.5, 0.3]).stderr)
@@ -55,7 +69,7 @@ def test_jit_gives_the_same_and_keeps_the_digits_of_a_series_far_from_0():
 def test_a_gap_gives_nan_and_bad_input_is_named():
     found = jaxrep.average([np.nan, *range(99)])
     assert np.isnan(found.mean) and np.isnan(found.stderr) and not found.settled
-    with pytest.raises(ValueError, match="series needs a first axis"):
+    with pytest.raises(ValueError, match="series needs an axis"):
         jaxrep.average(0.5)
     with pytest.raises(ValueError, match=r"burn_in .* from 0 to 2"):
         jaxrep.average([1, 2, 3], burn_in=3)

@@ -46,10 +46,29 @@ def test_the_list_of_rules_holds_the_residents_own_and_those_of_allc_and_alld():
 def test_the_default_range_of_a_third_order_norm_keeps_out_every_action_rule():
     model = L1.replace(n=math.inf)
     stable, rules = jaxrep.stable_range(model), model.norm.action_rules()
-    assert stable.names == ["ALLC", "ALLD", *rules.names]
+    assert stable.names == ["ALLC", "ALLD", *rules.names[1:-1]]
     # Against ALLC and ALLD alone, the range would begin at 1.27.
     for benefit, is_invaded in [(stable.low - 0.01, True), (stable.low + 0.01, False)]:
         assert (invasion_fitness(model, rules, benefit=benefit).max() > 0) == is_invaded
+
+
+def own_norm(excuse, other=0.3):
+    assess = jnp.array([[[other, excuse], [0.0, 0.0]], [[1.0, 1.0], [1.0, 1.0]]])
+    return L1.replace(norm=Norm(assess, [[False, False], [True, True]]), n=math.inf)
+
+
+def test_the_default_mutants_do_not_change_where_a_table_ignores_the_donor():
+    at, near = (jaxrep.stable_range(own_norm(0.9, other)) for other in (0.9, 0.899))
+    assert at.names == near.names and "custom-CDCC" in at.names
+    np.testing.assert_allclose(tuple(at), tuple(near), rtol=0.01)
+
+
+@pytest.mark.release
+def test_verdicts_have_a_slope_outside_jit_too(float64):
+    def low(excuse):
+        return jaxrep.stable_range(own_norm(excuse)).low
+
+    assert jax.grad(low)(0.9) == pytest.approx(float(low(0.901) - low(0.899)) / 0.002, rel=1e-3)
 
 
 def test_among_second_order_residents_the_two_theories_agree():

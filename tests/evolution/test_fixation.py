@@ -52,6 +52,7 @@ def test_published_values(result):
 
 def test_against_the_absorbing_chain_for_another_game(result):
     other, n = result.with_game(benefit=3, cost=0.5, selection=0.2), 50
+    np.testing.assert_array_equal(other.with_game(benefit=3).abundance, other.abundance)
     payoffs = np.asarray(3 * result.help_received - 0.5 * result.help_given, float)
     np.testing.assert_allclose(other.payoffs, payoffs, atol=1e-6)
     expected = np.zeros((3, 3))

@@ -35,14 +35,14 @@ def test_stability_under_public_assessment(norm, low, quick_compile):
 @pytest.mark.parametrize("norm", ["SJ", "L1", "ALLD"])
 def test_an_institutions_mutants_are_the_other_action_rules(norm):
     model = PUBLIC.replace(norm=norm)
-    norms = [model.norm, *default_mutants(model)]
+    norms = [model.norm, *default_mutants(model, True)]
     assert len(norms) == len({np.asarray(act).tobytes() for act in Norm.stack(norms).act}) == 16
 
 
 @pytest.mark.slow
 def test_a_traced_resident_meets_the_named_mutants(float64, quick_compile):
     model = PUBLIC.replace(norm="L1", e1=0.02, e2=0.02, mechanisms=Institution())
-    traced, named = jax.jit(stable_range)(model), stable_range(model, default_mutants(model))
+    traced, named = jax.jit(stable_range)(model), stable_range(model, default_mutants(model, True))
     assert traced.names == named.names
     assert traced.low == pytest.approx(float(named.low), rel=1e-9)
     assert traced.neutral.shape == (15,)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from stored import make_refinement, make_version_3
+from stored import make_release_4, make_version_3
 
 import jaxrep
 from jaxrep import Model
@@ -94,15 +94,15 @@ def test_a_store_serves_any_choice_of_pairs(screen, tmp_path, monkeypatch):
 
 def test_a_fixation_that_a_release_stored_can_be_refined(tmp_path, monkeypatch):
     stores = [shutil.copytree(STORED / x, tmp_path / x) for x in ("fixation-v2", "refinement-v1")]
-    fresh = make_refinement.refined(stores[0], tmp_path / "new")
+    fresh = make_release_4.refined(stores[0], tmp_path / "new")
     monkeypatch.setattr(FixationJob, "compute", lambda *_: pytest.fail("this was stored"))
-    stored = make_refinement.refined(*stores)
+    stored = make_release_4.refined(*stores)
     assert (stored.time > make_version_3.fixation(stores[0]).time).any()
     for name, value in json.loads((STORED / "refinement-v1.json").read_text()).items():
         for result in (fresh, stored):
             np.testing.assert_allclose(getattr(result, name), value, rtol=1e-4, atol=1e-6)
     with pytest.raises(ValueError, match="is not a jaxrep refinement"):
-        make_refinement.refined(stores[0], stores[0])
+        make_release_4.refined(stores[0], stores[0])
 
 
 def test_an_edited_mechanism_is_not_mixed_with_its_earlier_runs():

@@ -139,6 +139,14 @@ def test_the_search_goes_on_from_a_likelier_point_that_an_interval_meets(monkeyp
     np.testing.assert_allclose(fit.interval("e1"), right.interval("e1"), atol=1e-3)
 
 
+@pytest.mark.parametrize("slip", [lambda x: x.recipient + 100, lambda x: x.donor])
+def test_one_session_with_wrong_recipients_is_pointed_out(slip):
+    table = played(1, {"SC": 0.7, "ALLD": 0.3}, [12] * 8, 30)
+    table["recipient"] = table.recipient.where(table.session != 3, slip(table))
+    with pytest.warns(UserWarning, match="no recipient ever decides in session 3"):
+        fit_decisions(Decisions.from_pandas(table), candidates(["SC"]), free="e1", depth=1)
+
+
 def test_a_strategy_of_the_users_own_is_a_candidate_like_a_norm():
     log = Decisions.from_pandas(played(1, {"SC": 0.7, "ALLD": 0.3}, [12] * 8, 30))
     options = {"free": ["e1", "shares"], "depth": 1}

@@ -45,7 +45,7 @@ BASE = Model("SS", n=4, e1=0.1, e2=0.1)
             {"norm": ["SS", "SJ"], "counts": [2, 2], "observation": [1, 1, 1]},
             "each of the 2 groups",
         ),
-        ({"norm": ["SS", "SJ"], "shares": [0.5, 0.5]}, "use n=math.inf, or counts"),
+        ({"norm": ["SS", "SJ"], "shares": [0.5, 0.5]}, "leave out n, or use counts"),
         ({"norm": ["SS", "SJ"], "shares": [0.5, 0.6], "n": math.inf}, "sum to 1"),
     ],
 )

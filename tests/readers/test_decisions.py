@@ -43,6 +43,7 @@ def test_a_clean_log(read):
         "# " + CLEAN.replace(",10,", ",1.000000e+01,").replace("3,0", "3,0.000000e+00"),
         CLEAN.replace("donor", '"Donor "').replace(",10,2,1,", ",10,2.0,1.0,"),
         CLEAN.replace("2,1,", "2,Yes,").replace("10,0", "10,D").replace("3,0", "3,FALSE"),
+        CLEAN.replace(",2,1,", ",2,1.000,"),
         CLEAN.replace("b,", CLEAN.splitlines()[0] + "\nb,"),
         CLEAN.replace("a,1", "a,round 1").replace("a,2", "a,round 2").replace("b,", "b,round "),
         "\n".join(f"{k},{x}" if k else x for k, x in enumerate(CLEAN.splitlines())),
@@ -58,6 +59,9 @@ def test_a_workbook_and_a_code_page(read, tmp_path):
     table.to_excel(tmp_path / "log.xlsx", index=False)
     pd.testing.assert_frame_equal(read_decisions(tmp_path / "log.xlsx").to_pandas(), table)
     assert read(CLEAN.replace("b,", "Köln,"), "cp1252").session[-1] == "Köln"
+    similar = CLEAN.replace("a,", "Александр,").replace("b,", "Александра,")
+    with pytest.raises(ValueError, match="code page"):
+        read(similar, "cp866")
 
 
 @pytest.mark.parametrize(
@@ -94,6 +98,19 @@ def test_a_workbook_and_a_code_page(read, tmp_path):
             CLEAN.replace(",\n", ",1\n"),
             {"columns": {"treatment": "note"}},
             "row 3: its session has",
+        ),
+        (CLEAN + "# a,3,10,2,1\n", {}, "row 6 may be data or a comment"),
+        ("round,donor,recipient,helped\n1,7,8,1\n" + CLEAN, {}, "rows 1 and 3 are different"),
+        (CLEAN + 'a,"1,000",10,2,1\n', {}, "row 6: it is unclear when round '1,000' comes"),
+        (
+            "id,donor,recipient,helped,note\n1,11,1,1,\n2,12,1,1,0, asked\n",
+            {"round": "each"},
+            "row 3 has 6 cells",
+        ),
+        (
+            "donor,recipient,helped\n" + "".join(f"{x},9,1\n" * 4 for x in range(4)),
+            {"round": "each"},
+            "sorted by donor",
         ),
         (CLEAN.splitlines()[0], {}, "the log holds no decision"),
         ("", {}, "there is no data"),

@@ -264,6 +264,7 @@ def test_whatever_befalls_a_stored_fixation_it_is_fresh_or_refused(tmp_path, mon
         ("half-0.2", "sweep-own"),
         ("half-0.2", "sweep-alike"),
         ("half-witnessed", "sweep-alike"),
+        ("checked", "sweep-own"),
     ],
 )
 def test_a_half_finished_sweep_resumes(tmp_path, release, name):

@@ -346,6 +346,7 @@ def test_a_traced_bad_value_makes_the_game_invalid_for_good():
     games, acts, also = jax.vmap(played)(jnp.array([32, 33, -1, 0]), jnp.array([0.1] * 3 + [0.7]))
     assert games.valid.tolist() == also.tolist() == [True, False, False, False]
     np.testing.assert_array_equal(acts.cost, [0, np.nan, np.nan, np.nan])
+    assert acts.intends.tolist() == [True, False, False, False] and not acts.helped[1:].any()
     with pytest.raises(ValueError, match="out of range"):
         _ = games.image
 
