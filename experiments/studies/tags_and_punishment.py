@@ -3,9 +3,9 @@
 import collections
 
 import numpy as np
-from report import panels, save, write_csv
+from report import write_csv
 
-from .comparison import OURS, STORED, Row, compare, legend_beside, of_run
+from .comparison import OURS, STORED, Row, compare, of_run
 
 CLASSES = ("CDC", "CPC", "CDD", "CPD", "CDP", "CPP")
 
@@ -66,25 +66,4 @@ def census(search):
     )
 
 
-def in_private(play):
-    from replications import function_on_page
-
-    actions, verdicts = function_on_page("census")(3, 0.7, 0.3)
-    payoffs, errors, cooperation, settled = map(np.asarray, play(actions, verdicts, 0.02))
-    lead, classes, rows = payoffs[:, 0] - payoffs[:, 1], _classes(actions), []
-    keeps_out = lead > 3 * errors.sum(axis=1)
-    figure, ax = panels(1, 1, (7, 3.6))
-    ax.axhline(0, color="0.7", linewidth=1)
-    for name in CLASSES:
-        own = classes == name
-        ax.plot(cooperation[own], lead[own], ".", label=name)
-        tests = (True, keeps_out, keeps_out & (cooperation > 0.8), ~settled)
-        rows.append([name, *((own & test).sum() for test in tests)])
-    header = ["class", "stable in public", "keep defectors out", "and help over 80%", "not settled"]
-    write_csv("punishment-in-private", header, rows)
-    ax.set(xlabel="cooperation among followers", ylabel="payoff, less that of defectors")
-    legend_beside(ax)
-    save(figure, "replication-in-private")
-
-
-STUDIES = (in_group, stereotypes, census, in_private)
+STUDIES = (in_group, stereotypes, census)
