@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from .._device.backend import over_batch, portable_jit, standard_promotion
+from .._device.backend import over_batch, portable_jit, standard_promotion, widened
 from .._device.programs import is_traced
 from .types import Numbers
 
@@ -74,7 +74,7 @@ def on_host(
                 return in_jax(*args, **kwargs)
             if (work(*args, **kwargs) if work else sum(x.size for x in arrays)) > _MOST_WORK:
                 return in_jax(*args, **kwargs)
-            args, kwargs = jax.tree.map(_fetched, (args, kwargs))
+            args, kwargs = widened((args, kwargs))
             with computing_on_host():
                 return _placed_like(arrays, function(*args, **kwargs))
 
@@ -91,12 +91,6 @@ def _is_at_hand(array: Numbers) -> bool:
     if is_traced(array):
         return False
     return not isinstance(array, jax.Array) or len(array.sharding.device_set) == 1
-
-
-def _fetched(leaf: object) -> object:
-    if not isinstance(leaf, Numbers):
-        return leaf
-    return np.asarray(jax.device_get(leaf), float if leaf.dtype.kind == "f" else None)
 
 
 def _placed_like(arguments: list[Numbers], result: _Result) -> _Result:

@@ -119,7 +119,7 @@ def widened(tree: PyTree) -> PyTree:
     """The same arrays on the host, with floats as float64."""
 
     def widen(leaf: Array | np.ndarray | np.generic) -> np.ndarray:
-        return np.asarray(leaf, np.float64 if leaf.dtype.kind == "f" else None)
+        return np.asarray(jax.device_get(leaf), np.float64 if leaf.dtype.kind == "f" else None)
 
     return jax.tree.map(lambda leaf: widen(leaf) if eqx.is_array(leaf) else leaf, tree)
 

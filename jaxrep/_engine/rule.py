@@ -1,6 +1,6 @@
 """One step, from the pair to the stored rows. Every simulation plays this and no other rule.
 
-Read `_play_step` first. It only reads opinions, and returns what must be written.
+Read `play_step` first. It only reads opinions, and returns what must be written.
 """
 
 import dataclasses
@@ -81,50 +81,40 @@ def play_step(
 ) -> Outcome:
     """Play one step's `draws`. Only mechanisms that look beyond the two parties read `image`."""
     with check_indices() as checks:
-        outcome = _play_step(setting, draws, about_donor, about_recipient, image, overrides)
-    return outcome._replace(all_exist=checks.all_exist)
+        donor, recipient, *_ = draws.meeting
+        of_donor, of_recipient = about_donor[0], about_recipient[0]
+        if overrides.as_of is not None:
+            image = overrides.as_of
+            of_donor, of_recipient = take(image[0], donor), take(image[0], recipient)
 
+        # 1. The donor acts on its own opinions.
+        hooks = _acted(setting, draws, of_donor, of_recipient, image, overrides)
 
-def _play_step(
-    setting: Setting,
-    draws: Draws,
-    about_donor: Image,
-    about_recipient: Image,
-    image: Image,
-    overrides: Overrides,
-) -> Outcome:
-    donor, recipient, *_ = draws.meeting
-    of_donor, of_recipient = about_donor[0], about_recipient[0]
-    if overrides.as_of is not None:
-        image = overrides.as_of
-        of_donor, of_recipient = take(image[0], donor), take(image[0], recipient)
+        # 2. Some observe.
+        observing = hooks.observers()
 
-    # 1. The donor acts on its own opinions.
-    hooks = _acted(setting, draws, of_donor, of_recipient, image, overrides)
+        # 3. Each observer sees the act, takes a view of the recipient, and judges.
+        judged = _pooled(hooks, draws)
 
-    # 2. Some observe.
-    observing = hooks.observers()
+        # 4. The verdict is stored.
+        of_donor_now = _stored(hooks, judged.verdict, about_donor, observing)
+        changes = [Change(donor, None, of_donor_now)]
 
-    # 3. Each observer sees the act, takes a view of the recipient, and judges.
-    judged = _pooled(hooks, draws)
+        # 5. The recipient is judged too, by the new or the old opinions of the donor.
+        if judges_recipient(setting.model):
+            same = donor == recipient
+            both = zip(of_donor_now, about_recipient, strict=True)
+            old = tuple(jnp.where(same, *x) for x in both)
+            by = of_donor if setting.model.judge_recipient_by == "old" else of_donor_now[0]
+            # The present opinion of the recipient, so that a verdict to keep it undoes no other.
+            verdict = _judge_recipient(setting, draws, judged.seen, old[0], by)
+            changes.append(Change(recipient, None, _stored(hooks, verdict, old, observing)))
 
-    # 4. The verdict is stored.
-    of_donor_now = _stored(hooks, judged.verdict, about_donor, observing)
-    changes = [Change(donor, None, of_donor_now)]
-
-    # 5. The recipient is judged too, by the new or the old opinions of the donor.
-    if judges_recipient(setting.model):
-        same = donor == recipient
-        old = tuple(jnp.where(same, *x) for x in zip(of_donor_now, about_recipient, strict=True))
-        by = of_donor if setting.model.judge_recipient_by == "old" else of_donor_now[0]
-        # The present opinion of the recipient, so that a verdict which keeps it undoes no other.
-        verdict = _judge_recipient(setting, draws, judged.seen, old[0], by)
-        changes.append(Change(recipient, None, _stored(hooks, verdict, old, observing)))
-
-    helped = hooks.decided["helped"].words[0, 0] & 1
-    likes, intends = hooks.facts.donor_likes, hooks.decided["intends"]
-    details = Details(likes, intends, observing, judged.by_norm, judged.approves)
-    return Outcome(helped, tuple(changes), None, hooks.counted(), details)
+        helped = hooks.decided["helped"].words[0, 0] & 1
+        likes, intends = hooks.facts.donor_likes, hooks.decided["intends"]
+        details = Details(likes, intends, observing, judged.by_norm, judged.approves)
+        counted = hooks.counted()
+    return Outcome(helped, tuple(changes), checks.all_exist, counted, details)
 
 
 def play_encounter(setting: Setting, draws: Draws, has_donor: Array, image: Image) -> Scene:

@@ -187,13 +187,23 @@ def _goodness_is_constant(blocks: Blocks) -> Numbers:
 
 
 def payoff_errors(
-    blocks: Blocks, classes: Classes, known: Numbers, benefit: Numbers, cost: Numbers
+    blocks: Blocks, classes: Classes, known: Numbers, noise: Noise, benefit: Numbers, cost: Numbers
 ) -> Numbers:
     totals = values_of(blocks.totals)
     given, received, *_ = by_role = [classes.ratio(totals, name) for name in classes.roles]
     deviations = payoff([ratio_deviations(*ratio) for ratio in by_role], benefit, cost)
     has_error = ((given.whole > 0).sum(axis=0) > 1) & ((received.whole > 0).sum(axis=0) > 1)
-    return nan_unless(known & has_error, estimate(deviations, totals["units"]).stderr)
+    least = least_payoff_error([x.whole.sum(axis=0) for x in (given, received)], benefit, cost)
+    found = estimate(deviations, totals["units"]).stderr
+    return nan_unless(
+        known & has_error, array_library().maximum(found, least * (noise.mistakes > 0))
+    )
+
+
+def least_payoff_error(turns: list[Numbers], benefit: Numbers, cost: Numbers) -> Numbers:
+    """For outcomes that a group's turns as donor and as recipient were too few to show."""
+    given, received = (UNSEEN_EVENTS / count.clip(1) for count in turns)
+    return cost * given + benefit * received
 
 
 def errors_of_batch(

@@ -223,6 +223,7 @@ def _data(
 def _in_a_row(rows: list[list[Array]]) -> tuple[Array, Array]:
     values, errors = (jnp.concatenate(x, axis=1).ravel() for x in zip(*rows, strict=True))
     is_missing, is_valid = jnp.isnan(values), (values >= 0) & (values <= 1) & (errors > 0)
+    is_valid &= errors <= _MOST_STDERR
     values = nan_unless(is_missing | is_valid, jnp.where(is_missing, 0, values))
     return values, jnp.where(is_missing, 0, errors)
 

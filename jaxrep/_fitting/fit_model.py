@@ -215,9 +215,10 @@ def _simulated_fit(
     has_errors = valid & (~jnp.isnan(data.samples) | (data.filled > 1) | ~found.identified)
     variances = [(x**2).sum(axis=0) + (at.noise**2).sum(axis=0) for x in problem.noises(at)]
     misfit = jnp.abs(mass - problem.observed).sum() / 2
+    estimates = vector.by_name(nan_unless(valid, found.estimate))
     return ModelFit(
-        model=with_values(model, vector.by_name(found.estimate)),
-        estimates=vector.by_name(nan_unless(valid, found.estimate)),
+        model=with_values(model, estimates),
+        estimates=estimates,
         stderr=vector.by_name(nan_unless(has_errors, found.stderr)),
         identified=vector.by_name(found.identified),
         converged=found.converged & valid,

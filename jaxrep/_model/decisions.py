@@ -24,7 +24,7 @@ _HELPS, _REFUSALS = {"1", "yes", "true", "c"}, {"0", "no", "false", "d"}
 _WHOLE = re.compile(r"(?![1-9]\d{0,2}[.,]000$)([+-]?\d{1,18})(?:[.,]0+)?")
 # As `numpy.savetxt` writes numbers. A code such as 12e4 is text.
 _SCIENTIFIC = re.compile(r"-?\d\.\d+[eE][+-]\d\d")
-_NUMBERED = re.compile(r"(\D*)(\d{1,18})(\D*)")
+_NUMBERED = re.compile(r"(\D*?)((?:(?<!\w)-)?\d{1,18})(\D*)")
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
 
 

@@ -467,7 +467,12 @@ def _payoff_errors(
 ) -> Numbers:
     benefit, cost, is_game = game
     return settled.payoff_errors(
-        blocks, Classes.of(model, transfers), known & is_game, benefit, cost
+        blocks,
+        Classes.of(model, transfers),
+        known & is_game,
+        settled.Noise.of(model),
+        benefit,
+        cost,
     )
 
 

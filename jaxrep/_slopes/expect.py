@@ -18,7 +18,7 @@ from .._base.types import IntLike, KeyLike, Numbers, RealLike
 from .._device.backend import portable_jit, standard_promotion
 from .._device.programs import is_traced
 from .._errors.average import Average
-from .._errors.settled import UNSEEN_EVENTS, Errors, warn_of_doubts
+from .._errors.settled import UNSEEN_EVENTS, Errors, least_payoff_error, warn_of_doubts
 from .._errors.totals import BY_GROUP, BY_ROLE, OVERALL, payoff
 from .._model.distribution import Distribution
 from .._model.game import check_game
@@ -106,6 +106,8 @@ def _payoff_errors(
 ) -> Numbers:
     by_role = [found.deviations[name] for name in BY_ROLE if name in found.values]
     errors = errors_of({"": payoff(by_role, benefit, cost)}, found.units, replicates)[""]
+    least = least_payoff_error([found.cases[name] for name in BY_ROLE[:2]], benefit, cost)
+    errors = array_library().maximum(errors, least * (found.errors.sizes["cooperation"] > 0))
     has_error = (found.units > 0).sum() > 1
     return errors + 0 * _payoffs(found, benefit, cost, is_game & has_error)
 

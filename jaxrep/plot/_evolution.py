@@ -72,7 +72,8 @@ def stable_region(
     ranges = [tuple(jaxrep.stable_range(model.replace(e2=rate), mutants)) for rate in e2]
     low, high = np.clip(ranges, 1, 2 * _HIGHEST_RATIO).T
     stable = low < high
-    label = literal(model.norm.name) + ("" if stable.any() else " (nowhere)")
+    remark = " (partly unknown)" if np.isnan(low).any() else "" if stable.any() else " (nowhere)"
+    label = literal(model.norm.name) + remark
     ax = or_new(ax)
     band = ax.fill_between(e2, low, high, where=stable, interpolate=True, label=label)
     # Where several regions share the axes, a wide one lies behind and is paler.

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+import jaxrep
 from jaxrep._base.counter import Count64
 from jaxrep._errors.totals import BLOCKS, Blocks
 from jaxrep._simulation.run import _by_target_class
@@ -77,3 +78,13 @@ def test_good_opinions_are_counted_past_32_bits(n, groups, ill_typed):
 
     expected = np.stack([admirers[..., group_of == g].sum(axis=-1) for g in range(groups)], -1)
     assert (joined(counted(group_of, admirers.astype(np.int32))) == expected).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", [jaxrep.simulate, jaxrep.expect])
+def test_a_payoff_has_an_error_though_no_mistake_was_seen(route):
+    model = jaxrep.Model("SS", n=20, e1=1e-9, e2=1e-9)
+    found = route(model, jax.random.key(0), time=100, burn_in=0)
+    assert found.cooperation == 1
+    # The rule of three, for 2,000 turns in each role.
+    np.testing.assert_allclose(2 * found.payoffs_stderr(benefit=4), (4 + 1) * 3 / 2000, rtol=1e-5)

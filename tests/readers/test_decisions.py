@@ -137,6 +137,12 @@ def test_labels_beside_text_and_times_in_other_zones():
     assert log.individuals == [(None, "1"), (None, "bot")] and log.round[0] < log.round[1]
 
 
+@pytest.mark.parametrize("rounds", [["day -2", "day -1"], ["round-1", "round-2"]])
+def test_a_minus_is_a_sign_unless_it_joins_words(rounds):
+    first, second = Decisions([1, 2], [2, 1], [1, 0], round=rounds).round
+    assert first < second
+
+
 def test_columns_that_do_not_match_are_refused():
     donor, backward = pd.Series([0, 1]), pd.Series([0, 1], index=[1, 0])
     with pytest.raises(ValueError, match="different indexes"):
