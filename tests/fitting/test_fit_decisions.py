@@ -135,7 +135,7 @@ def test_the_search_goes_on_from_a_likelier_point_that_an_interval_meets(monkeyp
 
     monkeypatch.setattr("jaxrep._fitting.fit_decisions.find_optima", stops_early)
     fit = fit_decisions(log, model, free=["e1", "e2"])
-    assert fit.converged and fit.log_likelihood == pytest.approx(right.log_likelihood, abs=1e-3)
+    assert fit.converged and abs(fit.log_likelihood - right.log_likelihood) < 1e-3
     np.testing.assert_allclose(fit.interval("e1"), right.interval("e1"), atol=1e-3)
 
 
