@@ -21,7 +21,8 @@ ROLES = ("session", "treatment", "round", *NEEDED)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "."}
 _HELPS, _REFUSALS = {"1", "yes", "true", "c"}, {"0", "no", "false", "d"}
 # Spreadsheets and pandas write 3 as 3.0, or as 3,0. But 3,000 may be three thousand.
-_WHOLE = re.compile(r"(?![1-9]\d{0,2}[.,]000$)([+-]?\d{1,18})(?:[.,]0+)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]000")
+_WHOLE = re.compile(rf"(?!{_THOUSANDS.pattern}$)([+-]?\d{{1,18}})(?:[.,]0+)?")
 # As `numpy.savetxt` writes numbers. A code such as 12e4 is text.
 _SCIENTIFIC = re.compile(r"-?\d\.\d+[eE][+-]\d\d")
 _NUMBERED = re.compile(r"(\D*?)((?:(?<!\w)-)?\d{1,18})(\D*)")
@@ -285,6 +286,9 @@ class _Table:
         columns = {name: self.texts(name) for name in names}
         texts = [text for column in columns.values() for text in column]
         numbers = {text: _whole(text) for text in texts}
+        for name, column in columns.items() if any(map(str.isdigit, numbers)) else ():
+            cause = f"{name} {{}} may hold a decimal mark or a thousands separator; remove it"
+            self.refuse((bool(_THOUSANDS.fullmatch(x)) for x in column), cause, column)
         if None in numbers.values():
             return np.array([x if numbers[x] is None else re.split("[.,]", x)[0] for x in texts])
         for name, column in columns.items():

@@ -99,6 +99,7 @@ def test_a_workbook_and_a_code_page(read, tmp_path):
             {"columns": {"treatment": "note"}},
             "row 3: its session has",
         ),
+        (CLEAN + "a,3,2.000,10,1\n", {}, "row 6: donor '2.000' may hold a decimal mark"),
         (CLEAN + "# a,3,10,2,1\n", {}, "row 6 may be data or a comment"),
         ("round,donor,recipient,helped\n1,7,8,1\n" + CLEAN, {}, "rows 1 and 3 are different"),
         (CLEAN + 'a,"1,000",10,2,1\n', {}, "row 6: it is unclear when round '1,000' comes"),
