@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.batches import Index, member_of
-from .._base.checks import as_array, as_float, as_size, check_range, nan_unless, warn
+from .._base.checks import as_array, as_float, as_size, check_range, nan_unless
 from .._base.host import added_at, array_library, on_host, summary
 from .._base.printing import Printable, Verbatim
 from .._base.types import ArrayLike, IntLike, KeyLike, Numbers
@@ -74,8 +74,8 @@ class Distribution(Printable):
         Args:
             counts: The counts, on the last axis. A pandas series is read by its index, and a frame
                 by its columns, which hold numbers of admirers or values of goodness.
-            n: The number of observers, which is by default the last number of admirers. Give it
-                with `value_counts()`, which leaves out the numbers that nobody had.
+            n: The number of observers, which is by default the last number of admirers. It is
+                needed with `value_counts()`, which leaves out the numbers that nobody had.
         """
         n = None if n is None else as_size("n", n, 1, MAX_BINS)
         counts = as_float("counts", _by_index("counts", counts, n))
@@ -217,10 +217,16 @@ def _by_index(name: str, counts: ArrayLike, n: int | None) -> ArrayLike:
             "n, or multiples of 1/n; if some are left out, use Distribution.from_counts with n=, "
             f"and to go by place, pass {name}.to_numpy(float)"
         )
-    if n is None and getattr(table, "name", None) in ("count", "proportion") and np.all(table):
-        warn(f"value_counts() leaves out what nobody had, so pass n= to confirm that it is {last}")
     bins = np.zeros((*table.shape[:-1], last + 1))
     bins[..., admirers.astype(int)] = table.to_numpy(float, na_value=np.nan)
+    is_tally = getattr(table, "name", None) in ("count", "proportion")
+    is_tally |= index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex)
+    # Only an empty bin shows that none was left out.
+    if n is None and is_tally and np.atleast_2d(bins).any(axis=0).all():
+        raise ValueError(
+            f"{name} may leave out the highest numbers of admirers if nobody had them, as "
+            f"value_counts() does, so n may be over {last}; use Distribution.from_counts with n="
+        )
     return bins
 
 

@@ -97,11 +97,28 @@ def test_pandas_counts_are_read_by_their_labels():
     mass = np.array([1, 2, 3, 1, 1]) / 8
     for values in (admirers, admirers / 4, admirers.astype("Int64")):
         counts = values.value_counts()
-        with pytest.warns(UserWarning, match="confirm that it is 4"):
-            np.testing.assert_allclose(Distribution.from_counts(counts).mass, mass)
-        np.testing.assert_allclose(Distribution(counts.rename(None) / 8).mass, mass)
+        np.testing.assert_allclose(Distribution.from_counts(counts, n=4).mass, mass)
         for batch in ([counts, counts], pd.DataFrame([counts, counts])):
             np.testing.assert_allclose(Distribution.from_counts(batch, n=4).mass, [mass, mass])
+
+
+def test_a_tally_does_not_say_how_many_observers_there_are():
+    admirers = pd.Series([2, 2, 0, 1])
+    tallies = [admirers.value_counts(), admirers.groupby(admirers).size()]
+    for tally in (*tallies, pd.crosstab(admirers * 0, admirers)):
+        with pytest.raises(ValueError, match="n may be over 2"):
+            Distribution.from_counts(tally)
+        np.testing.assert_allclose(Distribution.from_counts(tally, n=10).mean, 0.125, rtol=1e-6)
+    with pytest.raises(ValueError, match="n may be over 2"):
+        Distribution(admirers.value_counts(normalize=True))
+
+
+def test_a_series_that_lists_every_bin_needs_no_n():
+    assert Distribution.from_counts(pd.Series([1, 1, 2])).mass.tolist() == [0.25, 0.25, 0.5]
+    with_empty_bin = pd.Series([0, 3, 1], [2, 0, 1], name="count")
+    assert Distribution.from_counts(with_empty_bin).mass.tolist() == [0.75, 0.25, 0]
+    by_goodness = pd.Series([0.5, 0.25, 0.25], [1, 0, 0.5])
+    assert Distribution(by_goodness).mass.tolist() == [0.25, 0.25, 0.5]
 
 
 def test_counts_that_leave_some_out_need_n():
