@@ -78,7 +78,8 @@ class DecisionsFit(Fit):
         identified: Whether the 95% interval is under half of the range. It is false too for the
             shares of norms that give every decision the same chance.
         converged: Whether three different starts led to this optimum, and none to a better one.
-            If only the shares are free, one start is enough.
+            If only the shares are free, one start is enough. With `by_treatment`, this must also
+            hold for the fit with equal treatments, on which `p_value` rests.
         log_likelihood: Of the whole log, at the estimates.
         aic: Akaike's criterion. Lower is better.
         bic: The Bayesian criterion, with the number of individuals who decide as the sample size.
@@ -233,13 +234,11 @@ def fit_decisions(
         disable=None if progress else True,
     ) as bar:
         job = _Job.of(likelihood, model, float(as_start(start)), intentions, free, bar.update)
-        pooled = solved = job.solve(decisions, (), None, with_intervals=not by_treatment)
+        pooled = solved = job.solve(decisions, (), None)
         if by_treatment:
-            solved = job.solve(decisions, by_treatment, pooled, with_intervals=True)
+            solved = job.solve(decisions, by_treatment, pooled)
         fit = _result(solved, pooled, decisions, names, by_treatment)
     warn_of_fit("fit_decisions", fit, is_simulated=False)
-    if by_treatment and not pooled.optima[0].converged:
-        warn("the fit without treatments did not converge, so p_value may be too small")
     return fit
 
 
@@ -386,12 +385,7 @@ class _Job(NamedTuple):
             return jax.device_get(function(self.candidates, rates))
 
     def solve(
-        self,
-        log: Decisions,
-        by_treatment: tuple[str, ...],
-        pooled: _Solved | None,
-        *,
-        with_intervals: bool,
+        self, log: Decisions, by_treatment: tuple[str, ...], pooled: _Solved | None
     ) -> _Solved:
         """If an interval passes a likelier point, the search begins again from there."""
         treatments, places, entries, by_row = len(log.treatments) or 1, {}, [], []
@@ -424,7 +418,7 @@ class _Job(NamedTuple):
         known = None
         while True:
             solved = _Solved(problem, find_optima(problem, first, least, known), places)
-            for name in places if with_intervals else ():
+            for name in places:
                 solved.interval(name, _LEVEL)
             if (known := solved.better) is None:
                 return solved
@@ -486,7 +480,7 @@ def _result(
         estimates,
         stderr,
         identified,
-        converged=as_array("converged", best.converged),
+        converged=as_array("converged", best.converged and pooled.optima[0].converged),
         settled=as_array("settled", True),
         **{name: as_float(name, value) for name, value in numbers.items()},
         _log=log,

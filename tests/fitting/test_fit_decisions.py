@@ -122,21 +122,41 @@ def test_a_free_table_is_found_from_a_start_that_leads_to_a_local_optimum(monkey
     assert not local.converged and local.log_likelihood < fit.log_likelihood - 10
 
 
-def test_the_search_goes_on_from_a_likelier_point_that_an_interval_meets(monkeypatch):
-    log = Decisions.from_pandas(played(2, {"SJ": 1}, [6] * 8, 20))
+@pytest.mark.parametrize("by_treatment", [(), "e2"])
+def test_the_search_goes_on_from_a_likelier_point_that_an_interval_meets(monkeypatch, by_treatment):
+    table = played(2, {"SJ": 1}, [6] * 8, 20)
+    log = Decisions.from_pandas(table.assign(treatment=table.session % 2))
     model, search = Model("SJ", n=6, e1=0.3, e2=0.3), profile_likelihood.find_optima
-    right = fit_decisions(log, model, free=["e1", "e2"])
+    right = fit_decisions(log, model, free=["e1", "e2"], by_treatment=by_treatment)
 
     @computing_on_host()
     def stops_early(problem, first, least, known):
-        if known is not None:
+        is_pooled = len(np.unique(problem.rates)) == 2
+        if known is not None or not is_pooled:
             return search(problem, first, least, known)
         return [problem.descend(first, held=0)]
 
     monkeypatch.setattr("jaxrep._fitting.fit_decisions.find_optima", stops_early)
-    fit = fit_decisions(log, model, free=["e1", "e2"])
+    fit = fit_decisions(log, model, free=["e1", "e2"], by_treatment=by_treatment)
     assert fit.converged and abs(fit.log_likelihood - right.log_likelihood) < 1e-3
     np.testing.assert_allclose(fit.interval("e1"), right.interval("e1"), atol=1e-3)
+    np.testing.assert_allclose(fit.p_value, right.p_value, atol=1e-3)
+
+
+def test_a_fit_by_treatment_has_not_converged_unless_the_pooled_fit_has(monkeypatch):
+    table = played(2, {"SJ": 1}, [6] * 8, 20)
+    log = Decisions.from_pandas(table.assign(treatment=table.session % 2))
+
+    def fails_if_pooled(problem, first, least, known):
+        best, *others = profile_likelihood.find_optima(problem, first, least, known)
+        return [best._replace(converged=len(np.unique(problem.rates)) > 2), *others]
+
+    monkeypatch.setattr("jaxrep._fitting.fit_decisions.find_optima", fails_if_pooled)
+    with pytest.warns(jaxrep.AccuracyWarning, match="did not converge"):
+        fit = fit_decisions(
+            log, Model("SJ", n=6, e1=0.3, e2=0.3), free=["e1", "e2"], by_treatment="e2"
+        )
+    assert not fit.converged
 
 
 @pytest.mark.parametrize("slip", [lambda x: x.recipient + 100, lambda x: x.donor])
