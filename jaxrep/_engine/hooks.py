@@ -184,7 +184,7 @@ def _kind_for(model: Model, place: int) -> type[Mechanism]:
     mechanism = model.mechanisms[place]
     kind = type(mechanism)
     traces = {x: _trace(model, place, x) for x in HOOKS if overrides(mechanism, x)}
-    flags = (kind.remembers_tags, kind.rules_out_self_pairing)
+    flags = (kind.remembers_tags, kind.rules_out_self_pairing, kind.chooses_norm)
     digest = _digest(repr((flags, traces)))
     for hook, trace in traces.items():
         if (seen := (jax.tree.structure(mechanism), hook, trace)) not in _repeatable:

@@ -380,6 +380,19 @@ def test_a_choice_replaces_the_norm_for_outsiders_too():
         assert helped == helps and approves.all()
 
 
+@pytest.mark.slow
+def test_a_change_of_chooses_norm_is_noticed():
+    class Helpful(jaxrep.Mechanism):
+        def intend(self, step, intends):
+            return intends | True
+
+    for chooses_norm in (False, True):
+        Helpful.chooses_norm = chooses_norm
+        model = PLAIN.replace(e1=0, mechanisms=[Helpful()])
+        act = jaxrep.step(model, jaxrep.init(model, KEY), intends=False)[1]
+        assert act.helped != chooses_norm
+
+
 @pytest.mark.usefixtures("ill_typed")
 @pytest.mark.parametrize(
     ("model", "choices", "message"),
