@@ -91,6 +91,21 @@ def test_doubts_about_a_simulated_fit_are_said():
 
 
 @pytest.mark.slow
+@pytest.mark.release
+def test_a_bad_traced_histogram_leaves_no_plausible_model(quick_compile):
+    model = Model("SS", n=4, e1=0.1, e2=0.1)
+    solver = Simulated(KEY, time=400, burn_in=50, progress=False)
+
+    @jax.jit
+    def fitted(mass):
+        fit = fit_model(jaxrep.Distribution(mass, samples=500), model, free="e2", solver=solver)
+        return fit.model.e2, fit.estimates["e2"]
+
+    mass = np.array([0.1, 0.1, 0.1, 0.3, 0.4])
+    assert np.isfinite(fitted(mass)).all() and np.isnan(fitted(2 * mass)).all()
+
+
+@pytest.mark.slow
 def test_theory_gives_scipys_least_squares(quick_compile):
     observed, errors = np.array([0.70, 0.17, 0.73]), np.array([0.01, 0.02, 0.015])
 
@@ -162,7 +177,10 @@ def test_theory_that_ignores_self_pairing_is_refused_where_the_data_could_tell(q
     precise, rough = np.array([0.005]), np.array([0.2])
     with pytest.raises(jaxrep.NotDescribed, match=r"ignores self_pairing=False.*Simulated"):
         fitted(precise)
-    assert np.isnan(jax.jit(fitted)(precise)) and np.isfinite(fitted(rough))
+    traced = jax.jit(fitted)
+    assert np.isnan(traced(precise)) and np.isfinite(fitted(rough))
+    # No share has so large an error.
+    assert np.isfinite(traced(rough)) and np.isnan(traced(np.array([0.9])))
     with pytest.warns(jaxrep.AccuracyWarning, match="ignores self_pairing=False"):
         assert np.isfinite(fitted(precise, solver=jaxrep.Grid()))
 

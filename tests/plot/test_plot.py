@@ -46,6 +46,13 @@ def test_the_names_of_norms_stay_text_and_differ(ax, quick_compile):
     assert region.get_legend().get_texts()[0].get_text().startswith(r"\$\nonsense\$")
 
 
+def test_a_range_that_is_lost_in_rounding_is_not_drawn_as_unstable():
+    shunning = Model("SH", n=np.inf, e1=0, e2=0.1)
+    with pytest.warns(jaxrep.AccuracyWarning, match="lost in rounding"):
+        region = plot.stable_region(shunning, e2=[2e-5, 3e-5])
+    assert region.get_legend().get_texts()[0].get_text() == "SH (partly unknown)"
+
+
 def test_a_fit_is_drawn_with_its_residuals_and_its_losses():
     data, curve = (jaxrep.Distribution(mass) for mass in ([0.2, 0.3, 0.5], [0.1, 0.5, 0.4]))
     losses = jax.numpy.array([3.0, 2.0, 1.0, 1.0, 1.0])
