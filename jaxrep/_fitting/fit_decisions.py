@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -281,9 +281,12 @@ def _candidates(
     for place, (name, strategy) in enumerate(strategies.items()):
         names.append(str(name))
         given = strategy(log)
-        if hasattr(given, "reindex"):
-            # A pandas series goes by its labels, which are those of `log.to_pandas()`.
-            given = cast("pd.Series", given).reindex(range(len(log)))
+        if (labels := getattr(given, "keys", None)) and list(labels()) != list(range(len(log))):
+            raise ValueError(
+                f"the strategy {name!r} gives a series that is not labelled 0 to {len(log) - 1} in "
+                "order; add .sort_index() if its labels come from log.to_pandas(), or .to_numpy() "
+                "if its rows are in the order of the log"
+            )
         if (chances := np.asarray(given, float)).shape not in ((), (len(log),)):
             raise ValueError(
                 f"the strategy {name!r} must give a chance for each of the {len(log):,} decisions, "

@@ -109,7 +109,8 @@ class Decisions:
 
     def _check_order(self, sessions: int) -> None:
         """With `round="each"`, a table that was sorted by subject would be another history."""
-        donors, changes = len(np.unique(self._donors)), np.count_nonzero(np.diff(self._donors))
+        by_session = self._donors[np.argsort(self._sessions[self._donors], kind="stable")]
+        donors, changes = len(np.unique(by_session)), np.count_nonzero(np.diff(by_session))
         if changes == donors - 1 and donors >= sessions + 3 and len(self) >= 4 * donors:
             raise ValueError(
                 "the rows are sorted by donor, but 'each' needs them in the order of time; if they "
@@ -148,7 +149,8 @@ class Decisions:
 
         Args:
             frame: It has the columns `donor`, `recipient`, `helped` and `round`, and may have
-                `session` and `treatment`, in any letter case. Further columns are kept.
+                `session` and `treatment`, in any letter case. They may be levels of its index.
+                Further columns are kept.
             columns: From those names to the table's own, where they differ.
             means_help: As for `Decisions`.
             round: `"each"` if the rows are in order and every decision is a round.
@@ -157,6 +159,9 @@ class Decisions:
             raise ValueError(f"frame must be a pandas DataFrame, got {type(frame).__name__}")
         if round not in (None, "each"):
             raise ValueError(f"round must be 'each' or None, got {round!r}; columns names a column")
+        missing = set(headers_for(columns).values()) - set(map(plain_header, frame.columns))
+        if levels := [x for x in frame.index.names if x and plain_header(x) in missing]:
+            frame = frame.reset_index(levels)
         places = find_columns(list(frame.columns), columns)
         if round is None and "round" not in places:
             raise ValueError(
@@ -255,7 +260,8 @@ class _Table:
             raise ValueError(f"the columns must be vectors of one length, got shapes {shapes}")
         if not shape[0]:
             raise ValueError("the log holds no decision")
-        indexes = [list(keys()) for x in columns.values() if (keys := getattr(x, "keys", None))]
+        given = (*columns.values(), *further.values())
+        indexes = [list(keys()) for x in given if (keys := getattr(x, "keys", None))]
         if any(index != indexes[0] for index in indexes):
             raise ValueError(
                 "the columns are labelled by different indexes, or in different orders"

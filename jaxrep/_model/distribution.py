@@ -207,8 +207,15 @@ def _by_index(name: str, counts: ArrayLike, n: int | None) -> ArrayLike:
     last = len(places) - 1 if n is None else n
     if index.dtype.kind == "f" and last > 1 and set(places) <= {0, 1}:
         raise ValueError(f"{name} has only the labels 0.0 and 1.0: goodness, or admirers?")
+    is_unlabelled = isinstance(index, pd.RangeIndex) and index.start == 0 and index.name is None
+    if is_unlabelled and len(index) <= last:
+        raise ValueError(
+            f"{name} has fewer than n + 1 entries, and its labels may be only row numbers; use "
+            "set_index to label it by admirers, or if it is, reindex(range(n + 1), fill_value=0)"
+        )
     # Fractions are goodness, which may have passed through single precision.
-    places = places * last if (places % 1 > 0).any() else places
+    is_goodness = (places % 1 > 0).any()
+    places = places * last if is_goodness else places
     admirers = np.rint(places)
     is_bin = np.isclose(places, admirers, 1e-6, 0) & (admirers >= 0) & (admirers <= last)
     if not is_bin.all() or len(set(admirers)) < len(places):
@@ -220,7 +227,7 @@ def _by_index(name: str, counts: ArrayLike, n: int | None) -> ArrayLike:
     bins = np.zeros((*table.shape[:-1], last + 1))
     bins[..., admirers.astype(int)] = table.to_numpy(float, na_value=np.nan)
     is_tally = getattr(table, "name", None) in ("count", "proportion")
-    is_tally |= index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex)
+    is_tally |= not (is_unlabelled or is_goodness)
     # Only an empty bin shows that none was left out.
     if n is None and is_tally and np.atleast_2d(bins).any(axis=0).all():
         raise ValueError(

@@ -175,9 +175,13 @@ def test_a_strategy_of_the_users_own_is_a_candidate_like_a_norm():
     turns = np.arange(len(log)) % 2
     fits = [
         fit_decisions(log, candidates(["SC"]), strategies={"odd": lambda _, x=x: x}, **options)
-        for x in (turns, pd.Series(turns)[::-1])
+        for x in (turns, pd.Series(turns))
     ]
     assert (fits[0].posterior == fits[1].posterior).all()
+    # Its labels may be those of the log's rows, or those of a table that was sorted before.
+    backward = {"odd": lambda _: pd.Series(turns)[::-1]}
+    with pytest.raises(ValueError, match="not labelled 0 to 2879 in order"):
+        fit_decisions(log, candidates(["SC"]), strategies=backward, **options)
     own = fit_decisions(log, candidates(["SC"], e2=0.05), strategies=never, **options)
     assert own.names == ["SC", "never"]
     np.testing.assert_allclose(own.posterior, norms.posterior, atol=1e-4)

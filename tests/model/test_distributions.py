@@ -105,12 +105,21 @@ def test_pandas_counts_are_read_by_their_labels():
 def test_a_tally_does_not_say_how_many_observers_there_are():
     admirers = pd.Series([2, 2, 0, 1])
     tallies = [admirers.value_counts(), admirers.groupby(admirers).size()]
-    for tally in (*tallies, pd.crosstab(admirers * 0, admirers)):
+    tallies += [pd.crosstab(admirers * 0, admirers.astype(kind)) for kind in (int, float, str)]
+    for tally in tallies:
         with pytest.raises(ValueError, match="n may be over 2"):
             Distribution.from_counts(tally)
         np.testing.assert_allclose(Distribution.from_counts(tally, n=10).mean, 0.125, rtol=1e-6)
     with pytest.raises(ValueError, match="n may be over 2"):
         Distribution(admirers.value_counts(normalize=True))
+
+
+def test_row_numbers_are_not_taken_for_admirers():
+    table = pd.Series([10, 10, 10, 9, 9, 8], name="admirers").value_counts().reset_index()
+    with pytest.raises(ValueError, match="row numbers"):
+        Distribution.from_counts(table["count"], n=10)
+    labelled = Distribution.from_counts(table.set_index("admirers")["count"], n=10)
+    np.testing.assert_allclose(labelled.mean, 56 / 60, rtol=1e-6)
 
 
 def test_a_series_that_lists_every_bin_needs_no_n():

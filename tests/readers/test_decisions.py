@@ -113,6 +113,12 @@ def test_a_workbook_and_a_code_page(read, tmp_path):
             {"round": "each"},
             "sorted by donor",
         ),
+        (
+            "session,donor,recipient,helped\n"
+            + "".join(f"a,{x},9,1\nb,{x},9,1\n" * 4 for x in range(4)),
+            {"round": "each"},
+            "sorted by donor",
+        ),
         (CLEAN.splitlines()[0], {}, "the log holds no decision"),
         ("", {}, "there is no data"),
         ("participant.code,player.sent,session.code\nx,1,s\n", {}, "raw export of oTree"),
@@ -144,8 +150,17 @@ def test_a_minus_is_a_sign_unless_it_joins_words(rounds):
     assert first < second
 
 
+def test_sessions_in_the_index_of_a_frame_stay_apart():
+    one = pd.DataFrame({"donor": [1, 2], "recipient": [2, 1], "helped": [1, 0]})
+    both = pd.concat({"a": one, "b": one}, names=["Session"])
+    log = Decisions.from_pandas(both, round="each")
+    assert log.individuals == [("a", 1), ("a", 2), ("b", 1), ("b", 2)]
+
+
 def test_columns_that_do_not_match_are_refused():
     donor, backward = pd.Series([0, 1]), pd.Series([0, 1], index=[1, 0])
+    with pytest.raises(ValueError, match="different indexes"):
+        Decisions(donor, donor, [1, 0], round="each", further={"age": backward})
     with pytest.raises(ValueError, match="different indexes"):
         Decisions(donor, backward, [1, 0], round="each")
     with pytest.raises(ValueError, match=r"one length.*'helped': \(3,\)"):
