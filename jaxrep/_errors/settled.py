@@ -1,7 +1,7 @@
 """The errors of a run's averages, from its blocks, and whether the run has settled."""
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -193,17 +193,21 @@ def payoff_errors(
     given, received, *_ = by_role = [classes.ratio(totals, name) for name in classes.roles]
     deviations = payoff([ratio_deviations(*ratio) for ratio in by_role], benefit, cost)
     has_error = ((given.whole > 0).sum(axis=0) > 1) & ((received.whole > 0).sum(axis=0) > 1)
-    least = least_payoff_error([x.whole.sum(axis=0) for x in (given, received)], benefit, cost)
+    turns = [x.whole.sum(axis=0) for x in (given, received)]
+    least = least_payoff_error(turns, benefit, cost, classes.transfers)
     found = estimate(deviations, totals["units"]).stderr
     return nan_unless(
         known & has_error, array_library().maximum(found, least * (noise.mistakes > 0))
     )
 
 
-def least_payoff_error(turns: list[Numbers], benefit: Numbers, cost: Numbers) -> Numbers:
+def least_payoff_error(
+    turns: list[Numbers], benefit: Numbers, cost: Numbers, transfers: Mapping[str, Numbers]
+) -> Numbers:
     """For outcomes that a group's turns as donor and as recipient were too few to show."""
     given, received = (UNSEEN_EVENTS / count.clip(1) for count in turns)
-    return cost * given + benefit * received
+    paid, gained = sum(map(abs, transfers.values()), np.zeros(2, np.float32))
+    return (cost + paid) * given + (benefit + gained) * received
 
 
 def errors_of_batch(

@@ -106,7 +106,8 @@ def _payoff_errors(
 ) -> Numbers:
     by_role = [found.deviations[name] for name in BY_ROLE if name in found.values]
     errors = errors_of({"": payoff(by_role, benefit, cost)}, found.units, replicates)[""]
-    least = least_payoff_error([found.cases[name] for name in BY_ROLE[:2]], benefit, cost)
+    turns = [found.cases[name] for name in BY_ROLE[:2]]
+    least = least_payoff_error(turns, benefit, cost, found.transfers)
     errors = array_library().maximum(errors, least * (found.errors.sizes["cooperation"] > 0))
     has_error = (found.units > 0).sum() > 1
     return errors + 0 * _payoffs(found, benefit, cost, is_game & has_error)

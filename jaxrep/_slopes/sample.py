@@ -212,6 +212,7 @@ class Sample(NamedTuple):
     valid: Numbers
     # Whether the start may bias the values by any amount, so that their errors count as infinite.
     has_any_bias: Numbers
+    transfers: Mapping[str, Numbers]
 
     @property
     def counted(self) -> list[str]:
@@ -256,7 +257,8 @@ def _summarised(totals: Totals, model: Model, spec: SampleSpec, histograms: bool
     whole = {name: classes.ratio(values_of(totals.whole), name) for name in names}
     values = {name: part / cases.clip(1) for name, (part, cases) in whole.items()}
     cases = {name: ratio.whole for name, ratio in whole.items()}
-    return Sample(values, cases, deviations, units, errors, totals.valid, xp.asarray(has_any_bias))
+    flags = totals.valid, xp.asarray(has_any_bias)
+    return Sample(values, cases, deviations, units, errors, *flags, totals.transfers)
 
 
 @summary

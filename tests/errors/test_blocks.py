@@ -88,3 +88,13 @@ def test_a_payoff_has_an_error_though_no_mistake_was_seen(route):
     assert found.cooperation == 1
     # The rule of three, for 2,000 turns in each role.
     np.testing.assert_allclose(2 * found.payoffs_stderr(benefit=4), (4 + 1) * 3 / 2000, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", [jaxrep.simulate, jaxrep.expect])
+def test_and_that_error_allows_for_a_fine_that_was_never_paid(route):
+    the_bad = [[1, 1], [0, 0]]
+    fines = jaxrep.mechanisms.Punishment(the_bad, the_bad, cost=2, fine=30)
+    model = jaxrep.Model("SS", n=20, e1=1e-9, e2=1e-9, mechanisms=fines)
+    errors = route(model, jax.random.key(0), time=100, burn_in=0).payoffs_stderr(benefit=4)
+    np.testing.assert_allclose(2 * errors, (4 + 1 + 30 + 2) * 3 / 2000, rtol=1e-5)
