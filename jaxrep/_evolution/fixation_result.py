@@ -301,10 +301,10 @@ class Fixation(Printable):
         The pairs of the named norms then count with the widest finite error, which may leave out a
         bias. So show first that those norms do not matter. Their own shares keep infinite errors.
         """
-        known = self.names
-        if isinstance(names, str) or not set(names) <= set(known):
+        known, chosen = self.names, list(names)
+        if isinstance(names, str) or not set(chosen) <= set(known):
             raise ValueError(f"names must be a list of some of the result's names, got {names!r}")
-        runs = self._pair_rates, self._least_widening, jnp.asarray(np.isin(known, list(names)))
+        runs = self._pair_rates, self._least_widening, self._excused | np.isin(known, chosen)
         return dataclasses.replace(self, **result_fields(*runs, self._plan, self._game))
 
     @standard_promotion

@@ -84,6 +84,10 @@ def test_a_slow_norm_can_be_excused_and_the_others_keep_their_own_errors():
     excused = result.excusing(np.array(NORMS.names)[is_excused]).with_game(benefit=3)
     assert not is_excused.all() and (excused.abundance == result.abundance).all()
     np.testing.assert_array_equal(np.isinf(excused.abundance_stderr), is_excused)
+    in_turn = result
+    for name in np.array(NORMS.names)[is_excused]:
+        in_turn = in_turn.excusing([name]).excusing([])
+    np.testing.assert_array_equal(np.isinf(in_turn.abundance_stderr), is_excused)
     course = excused.in_groups(10.0, mutation=0.1, stderr=True)
     np.testing.assert_array_equal(np.isinf(course.shares_stderr), is_excused)
     with pytest.raises(ValueError, match="some of the result's names"):
