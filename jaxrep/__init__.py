@@ -15,9 +15,10 @@ from ._evolution.fixation_result import Fixation
 from ._evolution.imitate import Imitation, ImitationSeries, ImitationState, imitate
 from ._evolution.in_groups import in_groups
 from ._evolution.integration import Trajectory
-from ._evolution.invasion import StableRange, invasion, invasion_fitness, stable_range
+from ._evolution.invasion import invasion, invasion_fitness
 from ._evolution.refine import refine
 from ._evolution.replicator import PhasePortrait, phase_portrait, replicator
+from ._evolution.stable_range import StableRange, stable_range
 from ._fitting.fit_averages import AveragesFit, fit_averages
 from ._fitting.fit_decisions import DecisionsFit, fit_decisions
 from ._fitting.fit_mixture import Comparison, MixtureFit, compare, fit_mixture

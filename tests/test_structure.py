@@ -151,7 +151,7 @@ def test_every_line_of_the_last_release_still_holds():
     released.remove("jaxrep.mechanisms.Row.unpack(self)")
     released.remove("jaxrep.Fixation.with_game(self, *, benefit, cost=1.0, selection=1.0)")
     for line in released:
-        grown = re.escape(line[:-1]) + r"(, \*)?(, \w+=([^,()]+|\(\)))+\)"
+        grown = re.escape(line[:-1]) + r"(, \*)?(, \w+=([^,()]+|\w*\([^()]*\)))+\)"
         assert line in now or any(re.fullmatch(grown, each) for each in now), line
 
 

@@ -11,7 +11,7 @@ import jaxrep
 
 from .. import SECOND_ORDER_NORMS, invasion_fitness, stable_range
 from .._base.checks import warn
-from .._evolution.invasion import default_mutants, faces_action_rules
+from .._evolution.stable_range import default_mutants, faces_action_rules
 from .flags import PAPERS_N, GameFlags, ModelFlags, Norms, norm_names
 from .output import Output, new_figure, new_table, settings_of, show
 
@@ -50,10 +50,11 @@ def invasion(
         for other, advantage in zip(mutants, fitness, strict=True):
             pairs.append({"resident": name, "mutant": other, "advantage": advantage})
         stable, others = stable_range(model, mutants), np.array(mutants) != name
+        verdict = "unknown" if np.isnan(stable.low) else "none" if stable.empty else "some"
         ranges.append(
             {
                 "resident": name,
-                "stable b/c": "none" if stable.empty else "some",
+                "stable b/c": verdict,
                 "from": np.nan if stable.empty else float(stable.low),
                 "to": np.nan if stable.empty else float(stable.high),
                 "invaders": int((fitness > 0).sum()),

@@ -1,20 +1,19 @@
-"""Whether a rare mutant spreads, and the ratios of benefit to cost at which none does."""
+"""Whether a rare mutant spreads."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, overload
+from itertools import compress
+from typing import Literal, NamedTuple, TypeAlias, cast, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import NotDescribed, nan_unless, warn
-from .._base.printing import Printable, Verbatim
 from .._base.types import RealLike
 from .._device.backend import (
     any_in_batch,
@@ -29,10 +28,8 @@ from .._errors.settled import warn_of_doubts
 from .._fitting.least_squares import Simulated, spec_of
 from .._model import scope
 from .._model.game import check_game
-from .._model.model import Model, check_model, group_count, in_shorthand, judges_recipient
+from .._model.model import Model, check_model, group_count, judges_recipient
 from .._norms import (
-    ACTION_RULES,
-    SECOND_ORDER_NORMS,
     Norm,
     NormLike,
     NormsLike,
@@ -40,7 +37,6 @@ from .._norms import (
     as_norm,
     as_norms,
     batch_shape,
-    common_stack,
     full_tables,
     norm_is_valid,
     recipient_table,
@@ -50,8 +46,10 @@ from .._norms import (
 from .._slopes.expect import Expectation, expectation, lead_in_payoff
 from .._theory.equilibrium import equilibrium, has_equilibrium, require_errors
 from .._theory.mean_field import require_equilibrium, solve_field
-from .._theory.solvers import Grid, Solver, prepare
-from ..mechanisms import Empathy, Institution, Punishment, Rounds
+from .._theory.mean_field_groups import GroupTables
+from .._theory.mean_field_private import same_act
+from .._theory.solvers import DEFAULT_SOLVER, Grid, prepare
+from ..mechanisms import Punishment, Rounds
 from .rare_mutants import HelpRates, action_rule_encounters, second_order_encounters, two_views
 
 # The answer, and a coarser one whose difference from it measures the error.
@@ -59,6 +57,11 @@ _NODES = (128, 96)
 _LEAST_ERROR, _MAX_ERROR = 1e-13, 1e-4
 # At these rates no real effect is faint, so one that is within the error there too is a true 0.
 _CLEAR_E1, _CLEAR_E2 = 0.07, 0.17
+
+# For each mutant the rates, and bounds on their errors.
+_Solved: TypeAlias = tuple[HelpRates, HelpRates]
+# How the residents are solved: on a grid, once for all mutants under `Empathy`, or with each.
+_Route: TypeAlias = Grid | Literal["once"] | None
 
 
 class Effect(NamedTuple):
@@ -192,19 +195,21 @@ def residents_of(model: Model) -> Model:
     return model.replace(mechanisms=[x for x in model.mechanisms if type(x) is not Rounds])
 
 
-def gain_and_loss(model: Model, mutants: NormLike | NormsLike) -> tuple[Effect, Effect]:
+def gain_and_loss(
+    model: Model, mutants: NormLike | NormsLike, grid: Grid = DEFAULT_SOLVER
+) -> tuple[Effect, Effect]:
     """One that is 0 by a symmetry is exactly 0, with no error. Its derivatives are kept."""
-    return _effects(*_encounters(model, mutants, _solve_twice))
+    return _effects(*_encounters(model, mutants, _solve_twice, grid))
 
 
 @portable_jit
-def _effects(both: HelpRates, errors: Array) -> tuple[Effect, Effect]:
-    def effect(values: Array) -> Effect:
+def _effects(both: HelpRates, bounds: HelpRates) -> tuple[Effect, Effect]:
+    def effect(values: Array, errors: Array) -> Effect:
         is_zero = (jnp.abs(values) <= errors).all(axis=0)
         value = values[0] - lax.stop_gradient(jnp.where(is_zero, values[0], 0))
         return Effect(value, lax.stop_gradient(jnp.where(is_zero, 0, errors[0])))
 
-    return effect(both.gain), effect(both.loss)
+    return effect(both.gain, bounds.gain), effect(both.loss, bounds.loss)
 
 
 class _Kind(NamedTuple):
@@ -304,16 +309,28 @@ def _require_described(model: Model, mutants: list[Norm]) -> None:
 
 @standard_promotion
 def _encounters(
-    model: Model, mutants: NormLike | NormsLike, solve: Callable[..., tuple[HelpRates, Array]]
-) -> tuple[HelpRates, Array]:
+    model: Model,
+    mutants: NormLike | NormsLike,
+    solve: Callable[[Model, Norm, _Route], _Solved],
+    grid: Grid = DEFAULT_SOLVER,
+) -> _Solved:
     model = residents_of(model)
     mutants = as_mutants(mutants)
     _require_described(model, mutants)
+    route: _Route = None
     if model.mechanisms:
         mutants = [simplest(mutant) for mutant in mutants]
-    on_grid = scope.remembers_donor(model) and not model.mechanisms
-    solver = prepare(model, Grid())[1] if on_grid else None
-    arguments = model, Norm.stack(mutants), solver
+        is_alike = np.array([_shares_residents_views(model, each) for each in mutants])
+        if is_alike.all():
+            route = "once"
+        elif is_alike.any():
+            kinds = (list(compress(mutants, each)) for each in (is_alike, ~is_alike))
+            parts = [_encounters(model, each, solve) for each in kinds]
+            places = np.argsort(np.argsort(~is_alike, kind="stable"))
+            return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1)[..., places], *parts)
+    elif scope.remembers_donor(model):
+        route = cast(Grid, prepare(model, grid)[1])
+    arguments = model, Norm.stack(mutants), route
     if is_under_transformation(arguments) or (device := float64_device()) is None:
         rates, error = solve(*arguments)
         zeros = [_zero_within_theory(model, each, arguments[1].order) for each in mutants]
@@ -322,11 +339,17 @@ def _encounters(
     with jax.default_device(device):
         rates, error = precisely(solve, *jax.device_get(arguments))
         if np.isnan(np.atleast_2d(rates.gain)[0]).any():
-            if solver is not None:
+            if isinstance(route, Grid):
                 # For its refusal, which names the cause.
-                equilibrium(*jax.device_get((model, solver)))
+                equilibrium(jax.device_get(model), route)
             warn("the rare-mutant equations were not solved accurately, so the result is NaN")
     return jax.device_put(jax.device_get((rates, error)))
+
+
+def _shares_residents_views(model: Model, mutant: Norm) -> bool:
+    """Whether it is known to see the acts that the residents see, and to judge as they do."""
+    is_known = scope.sees_same_act(model) and not is_traced((mutant, model.norm))
+    return is_known and bool(_Kind.of(model, mutant).judges_alike)
 
 
 @portable_jit
@@ -335,7 +358,7 @@ def _shifted(rates: HelpRates, shifts: list[Array]) -> HelpRates:
 
 
 @portable_jit
-def _solve_twice(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRates, Array]:
+def _solve_twice(model: Model, mutants: Norm, route: _Route) -> _Solved:
     """At the model's rates; and if an effect is faint, at clear ones, or else with zeros there.
 
     An end of a rate's range can make a 0, so it stays.
@@ -344,187 +367,71 @@ def _solve_twice(model: Model, mutants: Norm, solver: Solver | None) -> tuple[He
     def with_clear(rate: Array, clear: float) -> Array:
         return jnp.stack([rate, jnp.where((rate > 0) & (rate < 0.5), clear, rate)])
 
-    def at(rates: tuple[Array, Array]) -> tuple[HelpRates, Array]:
-        return _solve(eqx.tree_at(lambda x: (x.e1, x.e2), model, rates), mutants, solver)
+    def at(rates: tuple[Array, Array]) -> _Solved:
+        return _solve(eqx.tree_at(lambda x: (x.e1, x.e2), model, rates), mutants, route)
 
     def if_in_doubt(in_doubt: Array, rates: tuple[Array, Array]) -> tuple[Array, PyTree]:
         found, errors = lax.cond(any_in_batch(in_doubt), at, lambda _: nothing, rates)
-        is_faint = jnp.minimum(abs(found.gain), abs(found.loss)) <= errors
+        is_faint = (abs(found.gain) <= errors.gain) | (abs(found.loss) <= errors.loss)
         return (is_faint & ~is_resident).any(), (found, errors)
 
     # A mutant that is the resident is neutral at any rates.
     tables = zip(full_tables(mutants), full_tables(model.norm), strict=True)
     is_resident = jnp.hstack([(x == y).reshape(len(mutants), -1) for x, y in tables]).all(axis=1)
-    zeros = jnp.zeros(len(mutants))
-    nothing = HelpRates(zeros, zeros, zeros, zeros), zeros
+    zeros = _for_all_rates(jnp.zeros(len(mutants)))
+    nothing = zeros, zeros
     both = with_clear(model.e1, _CLEAR_E1), with_clear(model.e2, _CLEAR_E2)
     return lax.scan(if_in_doubt, jnp.asarray(True), both)[1]
 
 
 @portable_jit
-def _solve(model: Model, mutants: Norm, solver: Solver | None) -> tuple[HelpRates, Array]:
-    state = None if solver is None else equilibrium(model, solver)
+def _solve(model: Model, mutants: Norm, route: _Route) -> _Solved:
     rounding = max(8 * float(jnp.finfo(model.e2.dtype).eps), _LEAST_ERROR)
 
-    def against(norm: Norm) -> tuple[HelpRates, Array]:
-        mutant, kind, error = model.replace(norm=norm), _Kind.of(model, norm), jnp.zeros(())
-        if state is not None:
-            rates = action_rule_encounters(model, mutant, two_views(state.mass, state.p))
-        else:
-            (rates, views), (coarse, _) = (
-                second_order_encounters(model, mutant, size) for size in _NODES
-            )
-            error = jnp.maximum(
-                jnp.abs(rates.gain - coarse.gain), jnp.abs(rates.loss - coarse.loss)
-            )
-            if norm.order == 3:
-                by_rule = action_rule_encounters(model, mutant, views)
-                rates = jax.tree.map(partial(jnp.where, kind.goes_by_rule(3)), by_rule, rates)
-        valid = has_equilibrium(model) & norm_is_valid(norm) & kind.is_described
-        rates = HelpRates(*(nan_unless(valid & (error < _MAX_ERROR), rate) for rate in rates))
-        return rates, 4 * error + rounding
+    def checked(norm: Norm, rates: HelpRates, is_accurate: Array | bool) -> HelpRates:
+        valid = has_equilibrium(model) & norm_is_valid(norm) & _Kind.of(model, norm).is_described
+        return HelpRates(*(nan_unless(valid & is_accurate, rate) for rate in rates))
 
-    def in_mean_field(norm: Norm) -> tuple[HelpRates, Array]:
+    def by_rule(residents: Model, views: Array, is_accurate: Array | bool = True) -> HelpRates:
+        def against(norm: Norm) -> HelpRates:
+            rates = action_rule_encounters(residents, residents.replace(norm=norm), views)
+            return checked(norm, rates, is_accurate)
+
+        return jax.vmap(against)(mutants)
+
+    def on_grid(residents: Model, cells: int) -> HelpRates:
+        state = equilibrium(residents, Grid(cells))
+        return by_rule(residents, two_views(state.mass, state.p))
+
+    def at_second_order(norm: Norm) -> _Solved:
+        mutant = model.replace(norm=norm)
+        (rates, views), (coarse, _) = (second_order_encounters(model, mutant, x) for x in _NODES)
+        error = jnp.maximum(jnp.abs(rates.gain - coarse.gain), jnp.abs(rates.loss - coarse.loss))
+        if norm.order == 3:
+            choose = partial(jnp.where, _Kind.of(model, norm).goes_by_rule(3))
+            rates = jax.tree.map(choose, action_rule_encounters(model, mutant, views), rates)
+        return checked(norm, rates, error < _MAX_ERROR), _for_all_rates(4 * error + rounding)
+
+    def in_mean_field(norm: Norm) -> _Solved:
         mixed = _with_rare(model, norm)
         (residents, received), (given, among) = solve_field(mixed).group_cooperation
         rates = HelpRates(residents, received - residents, given - residents, among)
         # These are differences of rates that were each solved for, and rounded, on their own.
-        return rates, jnp.full((), 16 * rounding)
+        return rates, _for_all_rates(jnp.full((), 16 * rounding))
 
-    return jax.vmap(in_mean_field if model.mechanisms else against)(mutants)
-
-
-# The ratios of benefit to cost at which a norm resists every mutant.
-
-_SAME_RATIO = 1e-5
-# The most that the bounds on the solver's error may leave an end in doubt.
-_MOST_DOUBT = 0.01
-_MOST_NEUTRAL_SHOWN = 6
-
-
-class StableRange(Printable):
-    """The ratios b/c, above 1, at which no mutant earns more. It unpacks as `(low, high)`.
-
-    Attributes:
-        low: The lower end; infinite if some mutant invades at every ratio.
-        high: The upper end; infinite if there is none.
-        empty: Whether `low >= high`, so that no ratio is stable.
-        neutral: For each mutant, whether it earns just what residents do, at every ratio. Such a
-            mutant sets no bound, but can drift in.
-        low_mutant: The index of the mutant that sets `low`, or -1.
-        high_mutant: The index of the mutant that sets `high`, or -1.
-        mutants: The stack of the mutants, in the order of those indices.
-    """
-
-    low: Float[Array, "*batch"]
-    high: Float[Array, "*batch"]
-    empty: Bool[Array, "*batch"]
-    neutral: Bool[Array, "*batch mutants"]
-    low_mutant: Int[Array, "*batch"]
-    high_mutant: Int[Array, "*batch"]
-    mutants: Norm | None = None
-
-    @property
-    def names(self) -> list[str]:
-        """The names of the mutants, which must be concrete and the same throughout a batch."""
-        if self.mutants is None:
-            raise ValueError("this range was made without its mutants")
-        return common_stack(self.mutants).names
-
-    def _shown(self) -> dict[str, object]:
-        fields = self._public_fields() | {"mutants": None}
-        if self.mutants is not None and self.low.ndim == 0:
-            names = self.names
-            for end in ("low_mutant", "high_mutant"):
-                if (place := int(getattr(self, end))) >= 0:
-                    fields[end] = Verbatim(f"{place} ({names[place]})")
-            neutral = [names[place] for place in np.flatnonzero(np.asarray(self.neutral))]
-            if (more := len(neutral) - _MOST_NEUTRAL_SHOWN) > 0:
-                neutral[_MOST_NEUTRAL_SHOWN:] = [f"and {more:,} more"]
-            fields["neutral"] = Verbatim(f"({', '.join(neutral)})")
-        return fields
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.low, self.high))
-
-    def __getitem__(self, index: int) -> Array:
-        return (self.low, self.high)[index]
+    if route is None:
+        return jax.vmap(in_mean_field if model.mechanisms else at_second_order)(mutants)
+    if route == "once":
+        found = same_act(GroupTables.of(model), jnp.ones(1, bool), scope.remembers_donor(model))
+        rates = by_rule(model.replace(n=math.inf), cast(Array, found.two_views), found.converged)
+        return rates, _for_all_rates(jnp.full(len(mutants), 16 * rounding))
+    cells = cast(int, route.cells)
+    rates = coarse = on_grid(model, cells)
+    if model.n > cells:
+        coarse = on_grid(lax.stop_gradient(model), cells // 2)
+    # The error goes as the square of a cell's width, so it is about a third of the difference.
+    return rates, jax.tree.map(lambda x, y: jnp.abs(x - y) / 2 + rounding, rates, coarse)
 
 
-def _other_action_rules(act: Array) -> Array | np.ndarray:
-    """All 16 if `act` holds probabilities, so that their number is known when it is traced."""
-    if act.dtype != bool:
-        return ACTION_RULES
-    xp = jnp if is_traced(act) else np
-    own = (xp.asarray(act).reshape(2, -1) == ACTION_RULES).all(axis=(1, 2)).argmax()
-    return xp.asarray(ACTION_RULES)[np.arange(15) + (own <= np.arange(15))]
-
-
-def faces_action_rules(model: Model) -> bool:
-    """Whether its default mutants are action rules, and not the second-order norms.
-
-    It goes by the tables' shapes, so that the answer is the same when they are traced.
-    """
-    plain = residents_of(model)
-    only_empathy = bool(plain.mechanisms) and scope.sees_same_act(plain)
-    return scope.remembers_donor(in_shorthand(model)) or only_empathy
-
-
-def default_mutants(model: Model, by_rule: bool) -> list[Norm]:
-    """The mutants that `stable_range` tries, in order."""
-    model = residents_of(model)
-    if scope.listed(model, Institution) is not None and not group_count(model):
-        # The institution alone judges, so a mutant's own verdicts serve only to name it.
-        return [Norm(model.norm.assess, act) for act in _other_action_rules(model.norm.act)]
-    if not by_rule or group_count(model):
-        return as_mutants(SECOND_ORDER_NORMS)
-    rules = as_mutants(model.norm.action_rules())
-    # The first and the last fare as ALLD and ALLC do, unless observers adopt their opinions.
-    return as_mutants(["ALLC", "ALLD"]) + (rules if scope.listed(model, Empathy) else rules[1:-1])
-
-
-def stable_range(model: Model, mutants: NormLike | NormsLike | None = None) -> StableRange:
-    """The range of b/c in which the model's norm resists each of `mutants`.
-
-    By default they are `SECOND_ORDER_NORMS`, in that order, with the resident itself among them
-    as a neutral one. For third-order or partly observed residents, and with `Empathy` alone, they
-    are ALLC, ALLD and the other `model.norm.action_rules()`. Under an `Institution` they are the
-    15 other deterministic action rules, or all 16 if the residents' rule holds probabilities.
-
-    Both ends are NaN if rounding could move one by 1%, or decide whether the range is empty. That
-    is likelier under `jit`, `vmap` and `grad`, which compute in JAX's precision and not in float64.
-    """
-    if mutants is None:
-        mutants = default_mutants(model, faces_action_rules(model))
-    mutants = as_mutants(mutants)
-    gain, loss = gain_and_loss(model, mutants)
-    found = _range_from(gain, loss)
-    if not is_traced(found) and np.isnan(found.low) and not np.isnan(gain.value).any():
-        warn("a mutant's effect is lost in rounding, so the range is NaN; raise e2")
-    return dataclasses.replace(found, mutants=Norm.stack(mutants))
-
-
-@portable_jit
-def _range_from(gain: Effect, loss: Effect) -> StableRange:
-    ends, mutants = _ends(gain.value, loss.value)
-    narrowest = _ends(gain.value + gain.error, loss.value - loss.error)[0]
-    widest = _ends(gain.value - gain.error, loss.value + loss.error)[0]
-    # Bounds that meet, as under scoring, differ only by rounding.
-    is_open = ends[1] >= ends[0] * (1 + _SAME_RATIO)
-    is_sure = jnp.isclose(narrowest, widest, rtol=_MOST_DOUBT).all()
-    is_sure &= ~is_open | (narrowest[0] < narrowest[1]) | jnp.isinf(ends[0])
-    low, high = nan_unless(is_sure & ~jnp.isnan(gain.value + loss.value).any(), ends)
-    high = jnp.where((high > low) & ~is_open, low, high)
-    is_neutral = (gain.value == 0) & (loss.value == 0) & (gain.error + loss.error == 0)
-    return StableRange(low, high, low >= high, is_neutral, *mutants)
-
-
-def _ends(gain: Array, loss: Array) -> tuple[Array, Array]:
-    """The two ends of the range, and the mutants that set them."""
-    # Residents resist when (b/c) * gain < loss.
-    ratio = loss / jnp.where(gain == 0, 1, gain)
-    floors = jnp.where(gain < 0, ratio, jnp.where((gain == 0) & (loss < 0), jnp.inf, -jnp.inf))
-    floors = jnp.append(1, floors)
-    ceilings = jnp.append(jnp.inf, jnp.where(gain > 0, ratio, jnp.inf))
-    lowest, highest = jnp.argmax(floors), jnp.argmin(ceilings)
-    return jnp.stack([floors[lowest], ceilings[highest]]), jnp.stack([lowest, highest]) - 1
+def _for_all_rates(value: Array) -> HelpRates:
+    return HelpRates(value, value, value, value)

@@ -10,10 +10,12 @@ from jaxtyping import Array
 
 from .._base.host import product
 from .._model.model import Model
-from .._theory.chances import action_chances, bad_and_good, verdict_chances
+from .._model.scope import listed
+from .._theory.chances import action_chances, bad_and_good, verdict_chances, with_empathy
 from .._theory.grids import chebyshev_nodes, interpolation
 from .._theory.linear import contract, solve
 from .._theory.third_order import bystander_chances
+from ..mechanisms import Empathy
 
 
 class HelpRates(NamedTuple):
@@ -77,12 +79,14 @@ def action_rule_encounters(resident: Model, mutant: Model, views: Array) -> Help
     Its self-image and one resident's opinion of it form a Markov chain. Both change when it acts,
     by how each of the two sees the recipient.
     """
-    verdicts, bystander = verdict_chances(resident), bystander_chances(resident)
+    verdicts, empathy = verdict_chances(resident), listed(resident, Empathy)
+    chance = jnp.asarray(0.0 if empathy is None else empathy.chance)
+    bystander = with_empathy(bystander_chances(resident), chance)
 
     def stationary(model: Model) -> Array:
         """The chances of `[self-image, a resident's opinion]`."""
         moves = contract(
-            "rq,ars,tars,uaqo->tuso", views, action_chances(model), verdicts, bystander
+            "rq,ars,tars,uarqo->tuso", views, action_chances(model), verdicts, bystander
         )
         matrix = jnp.eye(4) - moves.reshape(4, 4) + 0.25
         return solve(matrix, jnp.full(4, 0.25)).reshape(2, 2)

@@ -207,7 +207,7 @@ def field_near(model: Model, near: Anchor | None) -> tuple[MeanField, Anchor | N
         if scope.listed(model, Punishment) is not None:
             by_class.append(punishes)
     else:
-        goodness, good_self_image, converged, anchor = _reputations(model, near)
+        goodness, good_self_image, converged, anchor, _ = _reputations(model, near)
         views = bad_and_good(goodness), bad_and_good(good_self_image)
         helps = contract("irs,rij,si->ij", groups.actions[:, 1], *views)
         by_class = [x.repeat(tags, axis=0).repeat(tags, axis=1) for x in (goodness, helps)]

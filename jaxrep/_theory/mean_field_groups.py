@@ -77,6 +77,8 @@ class Reputations(NamedTuple):
     good_self_image: Float[Array, " groups"]
     converged: Bool[Array, ""]
     anchor: Anchor | None = None
+    # If all see the same act: the chances of two judging observers' opinions of one individual.
+    two_views: Float[Array, "2 2"] | None = None
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

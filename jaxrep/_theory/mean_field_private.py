@@ -102,7 +102,8 @@ def _solve(groups: GroupTables, judges: Array, remembers: bool, size: int) -> Re
     else:
         # No action depends on the self-image, so any value serves for it.
         mass, own, converged = layers.without_memory(), jnp.ones(len(judges)), jnp.array(True)
-    return Reputations(product(views[:, 1], mass.T), own, converged)
+    both = contract("r,xr,yr->xy", product(groups.shares, mass), sides, sides)
+    return Reputations(product(views[:, 1], mass.T), own, converged, two_views=both)
 
 
 def same_act(groups: GroupTables, judges: Bool[Array, " groups"], remembers: bool) -> Reputations:

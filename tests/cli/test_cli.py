@@ -135,6 +135,11 @@ def test_residents_of_different_orders_all_face_their_action_rules(command):
     np.testing.assert_allclose(found, [[1.32, 2.89], [1.81, 2.76]], atol=0.02)
 
 
+def test_a_range_that_is_lost_in_rounding_is_called_unknown(command):
+    command("invasion --norm SH --e1 0.01 --e2 0.000001")
+    assert table("invasion-ranges")["stable b/c"].tolist() == ["unknown"]
+
+
 def test_invasion_without_a_neutral_mutant(command):
     """This leaves a column with no text, which pandas 2.2 cannot search."""
     command("invasion --norm SS --mutant ALLD")

@@ -54,6 +54,23 @@ def test_a_range_that_is_lost_in_rounding_is_nan():
 
 
 @pytest.mark.slow
+def test_a_range_on_a_grid_is_that_of_the_exact_theory_or_nan(quick_compile):
+    def both(norm, e2, cells):
+        model = SS.replace(norm=norm, e1=0.01, e2=e2)
+        nearly = model.replace(observation=1 - 1e-6)
+        exact = stable_range(model, model.norm.action_rules())
+        return stable_range(nearly, solver=jaxrep.Grid(cells)), exact
+
+    found, exact = both("SS", 0.05, 128)
+    np.testing.assert_allclose(tuple(found), tuple(exact), rtol=0.005)
+    # Its mutants gain only by the spread that the grid adds.
+    found, exact = both("SJ", 0.05, 128)
+    assert found.empty and exact.empty and found.neutral.sum() == exact.neutral.sum()
+    with pytest.warns(jaxrep.AccuracyWarning, match="grid's error"):
+        assert np.isnan(both("SH", 0.02, 128)[0].low)
+
+
+@pytest.mark.slow
 def test_a_traced_range_is_right_or_nan():
     traced = jax.jit(stable_range)
     for norm in SECOND_ORDER_NORMS:

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrep import Model, Norm, NotDescribed, invasion, invasion_fitness, stable_range
-from jaxrep._evolution.invasion import default_mutants
+from jaxrep import Model, Norm, NotDescribed, invasion, invasion_fitness, mean_field, stable_range
+from jaxrep._evolution.stable_range import default_mutants
 from jaxrep.mechanisms import Empathy, Gossip, Independent, Institution, Rounds, Scores, Solitary
 
 PUBLIC = Model("L3", n=math.inf, e1=0.02, e2=0.02, one_sided_error=True, mechanisms=Institution())
@@ -64,6 +64,23 @@ def test_mechanisms_that_change_nothing(quick_compile):
     assert tuple(stable_range(model.replace(mechanisms=Rounds()), ["ALLC", "ALLD"])) == expected
     found = tuple(stable_range(model.replace(mechanisms=Empathy(0)), ["ALLC", "ALLD"]))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("norm", ["SJ", pytest.param("L2", marks=pytest.mark.release)])
+def test_action_rules_under_empathy_fare_as_a_group_with_no_share_does(norm, quick_compile):
+    rates = {"e1": 0.03, "e2": 0.06, "perception_error": 0.02, "mechanisms": Empathy(0.4)}
+    model = Model(norm, n=30, **rates, observation=0.7 if norm == "L2" else None)
+    rule = model.norm.action_rules()[6]
+    mutants = [rule, "ALLD", model.norm]
+    expected = []
+    for mutant in mutants[:2]:
+        mixed = model.replace(norm=[model.norm, mutant], n=math.inf, shares=[1, 0])
+        field = mean_field(mixed)
+        np.testing.assert_allclose(invasion(model, mutant), field.group_cooperation, atol=1e-5)
+        expected.append(np.diff(field.payoffs(benefit=3))[0])
+    found = invasion_fitness(model, mutants, benefit=3)
+    np.testing.assert_allclose(found, [*expected, 0], atol=3e-5)
 
 
 @pytest.mark.parametrize(
