@@ -69,11 +69,15 @@ def resisting(tested):
         model = jaxrep.Model(norm, n=100, e1=0.05, e2=0.05)
         return ~(jaxrep.cooperation(model, jaxrep.equilibrium(model, jaxrep.Grid(25))) < 0.65)
 
+    def least_lead(norm, n, highest_ratio):
+        """Of the best mutant, as a share of the benefit, over all ratios up to this one."""
+        model = jaxrep.Model(norm, n=n, e1=0.05, e2=0.05)
+        fitness = partial(jaxrep.invasion_fitness, model, model.norm.action_rules(), cost=1)
+        relative = jax.vmap(lambda b: fitness(benefit=b) / b)(np.geomspace(1, highest_ratio, 200))
+        return relative.max(axis=1).min()
+
     def roughly_stable(norm):
-        model = jaxrep.Model(norm, n=100, e1=0.05, e2=0.05)
-        fitness = partial(jaxrep.invasion_fitness, model, norm.action_rules(), cost=1)
-        relative = jax.vmap(lambda b: fitness(benefit=b) / b)(np.geomspace(1, 100, 200))
-        return ~(relative.max(axis=1).min() > 0.01)
+        return ~(least_lead(norm, 100, 100) > 0.01)
 
     def cells(cooperation, stable):
         ends = f"{stable.low:.2f} to {stable.high:.2f}".replace("to inf", "and up")
@@ -86,7 +90,9 @@ def resisting(tested):
         print(f"{len(screened)} norms are {screen.__name__.replace('_', ' ')}", flush=True)
     eight = jaxrep.Norm.stack(jaxrep.LEADING_EIGHT).names
     found = {name: tested(name) for name in dict.fromkeys([*eight, *screened.names])}
-    assert not any(np.isnan(stable.low) for _, stable in found.values())
+    # The grid leaves a few ranges in doubt, but not at the ratios that the table is about.
+    in_doubt = [name for name, (_, x) in found.items() if np.isnan(x.low) and not x.empty]
+    assert all(least_lead(name, np.inf, 10) > 0.001 for name in in_doubt)
     high = [name for name, (rate, _) in found.items() if rate > 0.7]
     ranges = {name: found[name][1] for name in high}
     chosen = {*eight, *(name for name, x in ranges.items() if not x.empty and x.low < 10)}

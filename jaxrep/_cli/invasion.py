@@ -50,7 +50,7 @@ def invasion(
         for other, advantage in zip(mutants, fitness, strict=True):
             pairs.append({"resident": name, "mutant": other, "advantage": advantage})
         stable, others = stable_range(model, mutants), np.array(mutants) != name
-        verdict = "unknown" if np.isnan(stable.low) else "none" if stable.empty else "some"
+        verdict = "none" if stable.empty else "unknown" if np.isnan(stable.low) else "some"
         ranges.append(
             {
                 "resident": name,

@@ -39,7 +39,7 @@ class StableRange(Printable):
     Attributes:
         low: The lower end; infinite if some mutant invades at every ratio.
         high: The upper end; infinite if there is none.
-        empty: Whether `low >= high`, so that no ratio is stable. It is false for a range of NaN,
+        empty: Whether it is known that no ratio is stable. A range of NaN may be empty or in doubt,
             so select stable norms by `low < high`.
         neutral: For each mutant, whether it earns just what residents do, at every ratio. Such a
             mutant sets no bound, but can drift in.
@@ -136,7 +136,8 @@ def stable_range(
     mutants = as_mutants(mutants)
     gain, loss = gain_and_loss(model, mutants, solver)
     found = _range_from(gain, loss)
-    if not is_traced(found) and np.isnan(found.low) and not np.isnan(gain.value).any():
+    is_in_doubt = not is_traced(found) and np.isnan(found.low) and not found.empty
+    if is_in_doubt and not np.isnan(gain.value).any():
         warn(
             "a mutant's effect is lost in rounding or in the grid's error, so the range is NaN; "
             "raise e2, or for third-order or partly observed residents pass solver=Grid(1024)"
@@ -156,7 +157,8 @@ def _range_from(gain: Effect, loss: Effect) -> StableRange:
     low, high = nan_unless(is_sure & ~jnp.isnan(gain.value + loss.value).any(), ends)
     high = jnp.where((high > low) & ~is_open, low, high)
     is_neutral = (gain.value == 0) & (loss.value == 0) & (gain.error + loss.error == 0)
-    return StableRange(low, high, low >= high, is_neutral, *mutants)
+    is_empty = (low >= high) | (widest[0] >= widest[1])
+    return StableRange(low, high, is_empty, is_neutral, *mutants)
 
 
 def _ends(gain: Array, loss: Array) -> tuple[Array, Array]:

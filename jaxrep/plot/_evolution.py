@@ -69,10 +69,11 @@ def stable_region(
 ) -> Axes:
     """The region of `e2` and b/c, up to 100, in which the model's norm resists `mutants`."""
     e2 = np.geomspace(0.005, 0.3, 30) if e2 is None else np.sort(np.asarray(e2))
-    ranges = [tuple(jaxrep.stable_range(model.replace(e2=rate), mutants)) for rate in e2]
-    low, high = np.clip(ranges, 1, 2 * _HIGHEST_RATIO).T
+    ranges = [jaxrep.stable_range(model.replace(e2=rate), mutants) for rate in e2]
+    low, high = np.clip([*map(tuple, ranges)], 1, 2 * _HIGHEST_RATIO).T
     stable = low < high
-    remark = " (partly unknown)" if np.isnan(low).any() else "" if stable.any() else " (nowhere)"
+    is_in_doubt = any(np.isnan(each.low) and not each.empty for each in ranges)
+    remark = " (partly unknown)" if is_in_doubt else "" if stable.any() else " (nowhere)"
     label = literal(model.norm.name) + remark
     ax = or_new(ax)
     band = ax.fill_between(e2, low, high, where=stable, interpolate=True, label=label)

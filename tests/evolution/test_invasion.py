@@ -71,6 +71,15 @@ def test_a_range_on_a_grid_is_that_of_the_exact_theory_or_nan(quick_compile):
 
 
 @pytest.mark.slow
+@pytest.mark.release
+@pytest.mark.filterwarnings("error::jaxrep.AccuracyWarning")
+def test_a_range_is_known_to_be_empty_though_an_end_is_in_doubt():
+    model = SS.replace(norm="BGBGBGGG-CCDC", e1=0.05, e2=0.05)
+    found, finer = (stable_range(model, solver=jaxrep.Grid(cells)) for cells in (256, 512))
+    assert found.empty and np.isnan(found.high) and finer.high < 1 < finer.low
+
+
+@pytest.mark.slow
 def test_a_traced_range_is_right_or_nan():
     traced = jax.jit(stable_range)
     for norm in SECOND_ORDER_NORMS:
