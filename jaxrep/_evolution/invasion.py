@@ -44,13 +44,14 @@ from .._norms import (
     source_of,
 )
 from .._slopes.expect import Expectation, expectation, lead_in_payoff
+from .._theory.chances import two_views
 from .._theory.equilibrium import equilibrium, has_equilibrium, require_errors
 from .._theory.mean_field import require_equilibrium, solve_field
 from .._theory.mean_field_groups import GroupTables
 from .._theory.mean_field_private import same_act
 from .._theory.solvers import DEFAULT_SOLVER, Grid, prepare
 from ..mechanisms import Punishment, Rounds
-from .rare_mutants import HelpRates, action_rule_encounters, second_order_encounters, two_views
+from .rare_mutants import HelpRates, action_rule_encounters, second_order_encounters
 
 # The answer, and a coarser one whose difference from it measures the error.
 _NODES = (128, 96)

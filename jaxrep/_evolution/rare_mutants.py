@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._base.host import product
 from .._model.model import Model
 from .._model.scope import listed
-from .._theory.chances import action_chances, bad_and_good, verdict_chances, with_empathy
+from .._theory.chances import action_chances, bad_and_good, two_views, verdict_chances, with_empathy
 from .._theory.grids import chebyshev_nodes, interpolation
 from .._theory.linear import contract, solve
 from .._theory.third_order import bystander_chances
@@ -66,11 +66,6 @@ def second_order_encounters(resident: Model, mutant: Model, size: int) -> tuple[
         product(mutant_helps, bad_and_good(among_mutants)),
     )
     return rates, two_views(mass, p)
-
-
-def two_views(mass: Array, p: Array) -> Array:
-    """The chances of two observers' opinions of one individual, whose goodness has this law."""
-    return contract("j,rj,qj->rq", mass, bad_and_good(p), bad_and_good(p))
 
 
 def action_rule_encounters(resident: Model, mutant: Model, views: Array) -> HelpRates:

@@ -9,20 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.checks import nan_unless, warn
 from .._base.printing import Printable, Verbatim
-from .._device.backend import (
-    portable_jit,
-)
+from .._device.backend import portable_jit
 from .._device.programs import is_traced
 from .._model import scope
 from .._model.model import Model, group_count, in_shorthand
-from .._norms import (
-    ACTION_RULES,
-    SECOND_ORDER_NORMS,
-    Norm,
-    NormLike,
-    NormsLike,
-    common_stack,
-)
+from .._norms import ACTION_RULES, SECOND_ORDER_NORMS, Norm, NormLike, NormsLike, common_stack
 from .._theory.solvers import DEFAULT_SOLVER, Grid
 from ..mechanisms import Empathy, Institution
 from .invasion import Effect, as_mutants, gain_and_loss, residents_of

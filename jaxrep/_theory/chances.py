@@ -50,6 +50,11 @@ def action_chances(model: Model) -> Float[Array, "2 2 2"]:
     return acting(model, full_tables(model.norm)[1])
 
 
+def two_views(mass: Array, p: Array) -> Array:
+    """The chances of two observers' opinions of one individual, whose goodness has this law."""
+    return contract("j,rj,qj->rq", mass, bad_and_good(p), bad_and_good(p))
+
+
 def with_empathy(verdicts: Array, chance: Array) -> Float[Array, "2 2 2 2 2"]:
     """Give `verdict_chances` an axis, after the action, for the donor's view of the recipient."""
     return (1 - chance) * verdicts[:, :, None] + chance * verdicts[:, :, :, None]

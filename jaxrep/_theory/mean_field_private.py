@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.host import product
 from .._device.backend import standard_promotion
-from .chances import bad_and_good, with_empathy
+from .chances import bad_and_good, two_views, with_empathy
 from .grids import chebyshev_nodes, interpolation
 from .linear import contract, solve
 from .mean_field_groups import GroupTables, Reputations
@@ -102,7 +102,7 @@ def _solve(groups: GroupTables, judges: Array, remembers: bool, size: int) -> Re
     else:
         # No action depends on the self-image, so any value serves for it.
         mass, own, converged = layers.without_memory(), jnp.ones(len(judges)), jnp.array(True)
-    both = contract("r,xr,yr->xy", product(groups.shares, mass), sides, sides)
+    both = two_views(product(groups.shares, mass), jnp.asarray(nodes))
     return Reputations(product(views[:, 1], mass.T), own, converged, two_views=both)
 
 
